@@ -1,0 +1,1 @@
+"""Per-cell state of charge, capacity and health from battery telemetry."""

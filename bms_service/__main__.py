@@ -1,0 +1,3 @@
+from bms_service.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Offline fitting and the H-infinity gain design."""

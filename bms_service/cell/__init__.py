@@ -1,0 +1,1 @@
+"""The cell profile and the circuit's equations."""

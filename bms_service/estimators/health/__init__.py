@@ -1,0 +1,1 @@
+"""State of health and remaining life, over cycles."""

@@ -1,0 +1,1 @@
+"""State of charge, on every sample."""

@@ -1,0 +1,1 @@
+"""MQTT payloads, metrics, Home Assistant and the status page."""

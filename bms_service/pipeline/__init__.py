@@ -1,0 +1,1 @@
+"""Guards, the three timescales, packs and alarms. No I/O and no clock."""

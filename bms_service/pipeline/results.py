@@ -1,0 +1,100 @@
+"""What the pipeline gives back: estimates, pack summaries and events."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+NUMBERS = (
+    "time_s",
+    "voltage_v",
+    "current_a",
+    "temperature_c",
+    "soc",
+    "soc_low",
+    "soc_high",
+    "capacity_ah",
+    "soh",
+    "soh_low",
+    "soh_high",
+    "cycles",
+    "cycles_left",
+    "cycles_left_low",
+    "cycles_left_high",
+    "resistance_ohm",
+    "resistance_growth_ratio",
+    "current_offset_a",
+    "energy_wh",
+    "time_to_empty_s",
+    "time_to_full_s",
+    "max_discharge_w",
+    "max_charge_w",
+)
+"""The estimate's numeric fields. NaN is unknown."""
+
+CHOICES = {
+    "status": ("ok", "stale", "fault"),
+    "profile": ("generic", "fitted", "learned"),
+    "learning": (
+        "off",
+        "needs_full_charge",
+        "needs_discharge",
+        "needs_sensor_fix",
+        "refitting",
+        "up_to_date",
+    ),
+}
+"""The estimate's text fields, each held as an index into its choices."""
+
+OK, STALE, FAULT = range(3)
+
+ESTIMATE = np.dtype(
+    [
+        *((name, "f8") for name in NUMBERS),
+        ("cell", "i4"),  # The number in the roster.
+        ("alarms", "u4"),  # Bit i is `alarm_table.ALARMS[i]`.
+        *((name, "u1") for name in CHOICES),
+    ],
+    align=True,
+)
+Estimates: TypeAlias = NDArray[np.void]
+
+PACK_NUMBERS = ("time_s", "voltage_v", "current_a", "soc", "capacity_ah", "imbalance_ratio",
+                "balancing_gain_ah")  # fmt: skip
+"""A series string's numeric fields. `soc` and `capacity_ah` are what the string can use."""
+
+PACK = np.dtype(
+    [
+        *((name, "f8") for name in PACK_NUMBERS),
+        ("limiting_cell", "i4"),  # The cell that empties first, or -1.
+        ("weakest_cell", "i4"),  # The cell of least capacity, or -1 until that is known.
+        ("alarms", "u4"),  # Of all its cells.
+        ("status", "u1"),  # The worst of its cells.
+    ],
+    align=True,
+)
+
+
+class Event(NamedTuple):
+    """Something that happened to a cell."""
+
+    time_s: float
+    cell: int
+    event: str
+    """One of `EVENTS`."""
+    alarm: str | None = None
+    value: float | None = None
+    """The new capacity in Ah, for `capacity_updated`."""
+
+
+EVENTS = ("alarm_raised", "alarm_cleared", "full_charge", "capacity_updated", "profile_learned")
+
+
+class Stepped(NamedTuple):
+    """The outcome of one batch."""
+
+    accepted: NDArray[np.bool_]
+    """For each sample, whether it reached the filters."""
+    estimates: Estimates
+    """One row for each accepted sample, if they were asked for."""
+    events: list[Event]

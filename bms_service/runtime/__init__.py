@@ -1,0 +1,1 @@
+"""Configuration and the drivers around the pipeline."""

@@ -1,0 +1,1 @@
+"""Samples, wire formats and file readers."""
