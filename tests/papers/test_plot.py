@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from bms_service.cli.plot import MAX_BUCKETS, MAX_CELLS, ReplayPlot
+from bms_service.errors import UserError
+from bms_service.pipeline.results import ESTIMATE, NUMBERS
+from bms_service.telemetry.roster import Roster
+
+
+def estimates(count, cells=1):
+    rows = np.zeros(count, ESTIMATE)
+    for name in NUMBERS:
+        rows[name] = np.nan
+    rows["cell"] = np.arange(count) % cells
+    rows["time_s"] = np.arange(count) // cells
+    rows["soc"] = np.linspace(0.9, 0.1, count)
+    rows["soc_low"], rows["soc_high"] = rows["soc"] - 0.02, rows["soc"] + 0.02
+    rows["voltage_v"], rows["current_a"] = 3.7, 1.0
+    return rows
+
+
+def roster(*names):
+    made = Roster()
+    for name in names:
+        made.enrol("_pack", name)
+    return made
+
+
+def test_a_long_log_takes_bounded_memory_and_keeps_its_spike():
+    rows = estimates(100_000)
+    rows["voltage_v"][77_777] = 4.4
+    whole, batched = ReplayPlot(), ReplayPlot()
+    whole.add(rows)
+    for batch in np.array_split(rows, 37):
+        batched.add(batch)
+    peaks = batched.traces[0].greatest("voltage_v")
+    assert len(peaks) <= MAX_BUCKETS
+    assert peaks.max() == 4.4
+    np.testing.assert_array_equal(peaks, whole.traces[0].greatest("voltage_v"))
+
+
+@pytest.mark.parametrize("with_reference", [False, True])
+def test_the_error_is_drawn_only_against_a_reference(with_reference):
+    rows, plot = estimates(100), ReplayPlot()
+    plot.add(rows, rows["soc"] - 0.01 if with_reference else None)
+    panels = {axes.get_ylabel(): axes for axes in plot.draw(roster("1")).axes}
+    assert len(panels) == 4 + with_reference
+    if with_reference:
+        np.testing.assert_allclose(panels["SoC error (points)"].lines[0].get_ydata(), 1.0)
+
+
+def test_a_large_site_says_what_is_left_out_and_names_stay_text(tmp_path):
+    names = roster(*(rf"$\bad{{{number}$" for number in range(40)))
+    plot = ReplayPlot()
+    plot.add(estimates(40, cells=40))
+    figure = plot.draw(names)
+    assert f"first {MAX_CELLS} of 40 cells" in figure.get_suptitle()
+    assert figure.legends[0].get_texts()[0].get_text() == r"_pack/$\bad{0$"
+    plot.save(tmp_path / "site.png", names)
+    assert (tmp_path / "site.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "cause"),
+    [("a.csv", 5, "end its name"), ("no/a.png", 5, "make the folder"), ("a.png", 0, "no sample")],
+)
+def test_what_cannot_be_drawn_is_refused_and_leaves_no_file(tmp_path, name, count, cause):
+    plot = ReplayPlot()
+    plot.add(estimates(count))
+    with pytest.raises(UserError, match=cause):
+        plot.save(tmp_path / name, roster("1"))
+    assert not list(tmp_path.iterdir())
