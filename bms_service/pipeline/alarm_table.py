@@ -63,3 +63,8 @@ BY_NAME = {alarm.name: alarm for alarm in ALARMS}
 def alarm_names(mask: int) -> tuple[str, ...]:
     """The names of the alarms whose bits are set."""
     return tuple(alarm.name for bit, alarm in enumerate(ALARMS) if mask >> bit & 1)
+
+
+def bit(name: str) -> int:
+    """The alarm's bit in a mask."""
+    return 1 << ALARMS.index(BY_NAME[name])

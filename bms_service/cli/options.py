@@ -1,0 +1,63 @@
+"""Options that several commands share. Each defaults to None: not given."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from pydantic import ValidationError
+
+from bms_service.errors import UserError
+from bms_service.pipeline.settings import CellSettings, EstimatorName
+
+
+def _cell(flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Cell options")
+
+
+ProfileOption = Annotated[
+    str | None,
+    _cell("--profile", "NAME|FILE", "A fitted profile, or li-ion (the default), lfp or lead-acid."),
+]
+CapacityOption = Annotated[
+    float | None, _cell("--capacity-ah", "X", "Rated capacity: the 100 % of SoH.")
+]
+EmptyOption = Annotated[
+    float | None, _cell("--empty-v", "X", "The cut-off, if it differs from the profile's.")
+]
+FullOption = Annotated[
+    float | None, _cell("--full-v", "X", "The charge voltage, if it differs from the profile's.")
+]
+SeriesOption = Annotated[
+    int | None, _cell("--cells-in-series", "N", "One sensor spans this many cells.")
+]
+EstimatorOption = Annotated[
+    EstimatorName | None, _cell("--estimator", None, "The SoC estimator; joint-ekf by default.")
+]
+InitialSocOption = Annotated[
+    float | None, _cell("--initial-soc", "X", "A starting guess, 0 to 1. Inferred without it.")
+]
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="The TOML configuration.")
+]
+BrokerOption = Annotated[
+    str | None, typer.Option("--broker", metavar="URL", help="Such as mqtt://localhost:1883.")
+]
+HttpOption = Annotated[
+    str | None,
+    typer.Option("--http", metavar="HOST:PORT", help="For the page and metrics: 127.0.0.1:9780."),
+]
+StateDirOption = Annotated[
+    Path | None, typer.Option("--state-dir", metavar="DIR", help="Where learned state is kept.")
+]
+
+
+def cell_flags(**flags: Any) -> dict[str, Any]:
+    """The cell options that were given, checked, under their `CellSettings` names."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    try:
+        CellSettings(**given)
+    except ValidationError as error:
+        first = error.errors()[0]
+        flag = "--" + str(first["loc"][0]).replace("_", "-")
+        raise UserError(f"{flag} {first['input']}: {first['msg'].lower()}") from None
+    return given

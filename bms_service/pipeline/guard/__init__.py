@@ -1,0 +1,1 @@
+"""The checks between a raw sample and the filters."""

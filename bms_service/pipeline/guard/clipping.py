@@ -1,0 +1,74 @@
+"""Notice a current that is past the sensor's range: stuck at the limit, or wrapped in sign."""
+
+import math
+
+import numpy as np
+
+from bms_service.jit import Record, kernel
+
+AT_PEAK = 0.998  # The two ends of a range differ by a count.
+MIN_PEAK_C = 0.05  # A steady reading below this is a cell at rest.
+REBOUND_V = 0.02  # Of a 4.2 V cell. Under a truly steady load, voltage does not recover so fast.
+REBOUNDS = 2
+LIVELY_REPEAT_RATE = 0.02  # A sensor that so seldom repeats a value cannot hold one by chance.
+LIVELY_REPEATS = 5
+# An INA219 on the usual 0.1 ohm shunt ends at its 320 mV range, or at its register's 32,767.
+INA219_LIMITS_A = (3.2, 3.2767)
+
+CLIPPING = np.dtype(
+    [
+        ("peak_a", "f8"),  # The largest magnitude so far.
+        ("repeats", "i8"),  # Identical readings in a row at that peak.
+        ("rebounds", "i8"),  # Times that the load eased while the reading stayed at the peak.
+        ("change_rate", "f8"),  # The share of readings under load that differ from the last.
+        ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
+        ("wrap_v", "f8"),  # The voltage just before.
+    ],
+    align=True,
+)
+
+
+@kernel
+def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c_a: float) -> bool:
+    """Whether the reading rests on a limit. A regulated load is steady too, so ask for proof."""
+    size_a = abs(now_a)
+    if size_a * AT_PEAK > clipping.peak_a:
+        clipping.peak_a = size_a
+        clipping.rebounds = 0
+    if size_a < MIN_PEAK_C * one_c_a:
+        clipping.repeats = 0
+        return False
+    at_peak = size_a >= AT_PEAK * clipping.peak_a
+    if at_peak and now_a == last_a:
+        clipping.repeats += 1
+        if step_v * math.copysign(1.0, now_a) > REBOUND_V:
+            clipping.rebounds += 1
+    else:
+        clipping.repeats = 0
+        clipping.change_rate += 0.02 * ((now_a != last_a) - clipping.change_rate)
+    if not at_peak:
+        return False
+    if clipping.rebounds >= REBOUNDS:
+        return True
+    for limit_a in INA219_LIMITS_A:
+        if clipping.repeats >= 2 and abs(size_a - limit_a) < 0.001:
+            return True
+    lively = clipping.change_rate > 1 - LIVELY_REPEAT_RATE
+    return bool(lively and clipping.repeats >= LIVELY_REPEATS)
+
+
+@kernel
+def is_wrapped(
+    clipping: Record, now_a: float, last_a: float, voltage_v: float, step_v: float
+) -> bool:
+    """Whether the reading swung far to one side while the voltage went the other way."""
+    if clipping.wrapped != 0:
+        recovered = (voltage_v - clipping.wrap_v) * clipping.wrapped > REBOUND_V
+        if recovered or now_a * clipping.wrapped > -0.1 * clipping.peak_a:
+            clipping.wrapped = 0.0
+    elif now_a * last_a < 0 and min(abs(now_a), 2 * abs(last_a)) > 0.5 * clipping.peak_a:
+        sign = math.copysign(1.0, last_a)
+        if step_v * sign < 0:
+            clipping.wrapped = sign
+            clipping.wrap_v = voltage_v - step_v
+    return bool(clipping.wrapped != 0)

@@ -1,0 +1,118 @@
+"""Tell a wrong sign, a wrong unit and whole-volt readings from how voltage answers current.
+
+Voltages here are scaled to a 4.2 V cell and currents to the capacity (C), so that one set of
+thresholds serves every cell.
+"""
+
+import math
+
+import numpy as np
+
+from bms_service.jit import Record, kernel
+
+# Evidence is a bounded score. A sensor that has long been right takes longer to accuse, and
+# agreement outweighs disagreement because voltage and current are seldom read at one instant.
+TRUSTED = -40.0
+DOUBTED = 4.0
+PROVEN = 8.0
+MOST = 12.0
+AGREEMENT_WEIGHT = 4.0
+
+MIN_STEP_C = 0.02  # Smaller current steps are sensor noise.
+CLEAR_STEP_C = 0.2  # A step this large, answered by CLEAR_STEP_V, is one whole vote.
+CLEAR_STEP_V = 0.01
+TREND_CHARGE = 0.03  # Of the capacity: at steady current, the voltage's trend votes this often.
+FLAT_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
+OVERRUN_CHARGE = 3.0  # Capacities in one direction, above 1C: no cell holds that.
+WHOLE_VOLT_SAMPLES = 10
+
+WIRING = np.dtype(
+    [
+        ("sign_score", "f8"),
+        ("unit_score", "f8"),
+        ("last_step_c", "f8"),
+        ("trend_c", "f8"),  # Where the present stretch of steady current began.
+        ("trend_v", "f8"),
+        ("trend_temperature_c", "f8"),
+        ("trend_charge", "f8"),
+        ("overrun_charge", "f8"),
+        ("whole_volts", "i8"),  # Samples in a row.
+        ("wrong_sign", "?"),
+        ("wrong_unit", "?"),
+    ],
+    align=True,
+)
+
+
+@kernel
+def _vote(score: float, against: float) -> float:
+    score += against if against > 0 else AGREEMENT_WEIGHT * against
+    return min(max(score, TRUSTED), MOST)
+
+
+@kernel
+def is_flat(step_c: float, step_v: float) -> bool:
+    """The voltage ignored a large current step."""
+    return abs(step_c) > 2.0 and abs(step_v) < FLAT_V_PER_C * abs(step_c)
+
+
+@kernel
+def weigh_step(wiring: Record, step_c: float, step_v: float) -> None:
+    """More discharge must lower the voltage, and by a believable amount."""
+    size_c = abs(step_c)
+    if is_flat(step_c, step_v):
+        wiring.unit_score = _vote(wiring.unit_score, 1.0)
+    elif abs(step_v) > 2 * CLEAR_STEP_V and size_c > MIN_STEP_C:
+        wiring.unit_score = _vote(wiring.unit_score, -0.5)
+    # After another step, the voltage may still be answering that one.
+    if size_c > MIN_STEP_C and size_c > 2 * wiring.last_step_c:
+        weight = min(2.0, size_c * (1 / CLEAR_STEP_C), abs(step_v) * (1 / CLEAR_STEP_V))
+        wiring.sign_score = _vote(wiring.sign_score, math.copysign(weight, step_c * step_v))
+    wiring.last_step_c = size_c
+
+
+@kernel
+def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record) -> None:
+    """A steady discharge must lower the voltage, and must end."""
+    charge = current_c * step.dt_s * (1 / 3600)
+    lasting = not step.gap and abs(current_c) > 1 and charge * wiring.overrun_charge >= 0
+    wiring.overrun_charge = wiring.overrun_charge + charge if lasting else 0.0
+    if abs(wiring.overrun_charge) > OVERRUN_CHARGE:
+        wiring.unit_score = MOST
+
+    if not step.gap and abs(current_c - wiring.trend_c) < 0.1 * abs(current_c):
+        wiring.trend_charge += abs(charge)
+        if wiring.trend_charge < TREND_CHARGE:
+            return
+        rise_v = voltage_v - wiring.trend_v
+        # A cell that warms up gains voltage under load.
+        if abs(rise_v) > CLEAR_STEP_V and step.temperature_c < wiring.trend_temperature_c + 0.5:
+            wiring.sign_score = _vote(wiring.sign_score, math.copysign(2.0, rise_v * current_c))
+            wiring.unit_score = _vote(wiring.unit_score, -0.5)
+    wiring.trend_c = current_c
+    wiring.trend_v = voltage_v
+    wiring.trend_temperature_c = step.temperature_c
+    wiring.trend_charge = 0.0
+
+
+@kernel
+def weigh_resolution(wiring: Record, reading_v: float, previous_v: float) -> None:
+    """Count whole-volt readings, except where a finer sensor drifted onto one and stays there."""
+    if reading_v != np.floor(reading_v):
+        wiring.whole_volts = 0
+    elif wiring.whole_volts > 0 or abs(reading_v - previous_v) > 0.03 * reading_v:
+        wiring.whole_volts += 1
+
+
+@kernel
+def conclude(wiring: Record) -> None:
+    wiring.wrong_unit = wiring.unit_score > (0 if wiring.wrong_unit else PROVEN)
+    if wiring.wrong_unit:  # Then the votes on the sign were cast by noise.
+        wiring.sign_score = 0.0
+    wiring.wrong_sign = wiring.sign_score > (0 if wiring.wrong_sign else PROVEN)
+
+
+@kernel
+def in_doubt(wiring: Record) -> bool:
+    """There is enough against the sensor to stop learning, if not yet to raise an alarm."""
+    return bool(max(wiring.sign_score, wiring.unit_score) > DOUBTED or wiring.whole_volts > 2)
