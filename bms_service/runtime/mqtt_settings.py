@@ -1,0 +1,155 @@
+"""The `[mqtt]` table: where the broker is, and how to prove who we are."""
+
+import ipaddress
+import ssl
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+from urllib.parse import unquote, urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic_core import core_schema
+
+from bms_service.errors import UserError
+
+STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+
+_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+
+
+class Address(NamedTuple):
+    """Where to listen or connect. As text it is `HOST:PORT`; with no host, loopback."""
+
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    @classmethod
+    def parse(cls, text: object) -> "Address":
+        host, _, port = str(text).strip().rpartition(":")
+        if "/" in host or not port.isdecimal() or int(port) > 65535:
+            raise ValueError("write it as HOST:PORT, such as 127.0.0.1:9780")
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(cls.parse)
+
+
+class MqttSettings(BaseModel):
+    """The connection to the broker, and what is published on it."""
+
+    model_config = ConfigDict(**STRICT, coerce_numbers_to_str=True)
+
+    broker: str | None = Field(None, repr=False)
+    """`mqtt://HOST[:PORT]` or `mqtts://HOST[:PORT]`. None is the embedded broker."""
+    listen: Address = Address("127.0.0.1", 1883)
+    """Where the embedded broker listens."""
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    client_id: str | None = Field(None, pattern=r"^[A-Za-z0-9_-]{1,64}$")
+    """Names the service's session. By default it is made once and kept in the state directory."""
+    prefix: str = Field("bms", max_length=128)
+    publish_interval_s: float = Field(1.0, ge=0, le=86400)
+    cell_topics: bool = True
+    commands: bool = False
+    home_assistant: bool = False
+
+    @field_validator("broker")
+    @classmethod
+    def _check_url(cls, url: str | None) -> str | None:
+        if not url:
+            return None
+        url = url if "://" in url else f"mqtt://{url}"
+        try:
+            parts = urlsplit(url)
+            host = (parts.hostname or "").encode("idna")
+            good = parts.scheme in _PORTS and host and parts.port != 0 and parts.path in ("", "/")
+        except ValueError:
+            good = False
+        if not good:
+            raise ValueError("write it as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+        return url
+
+    @field_validator("prefix")
+    @classmethod
+    def _check_prefix(cls, prefix: str) -> str:
+        if not (prefix.isprintable() and all(prefix.split("/"))) or set(prefix) & set("+#$"):
+            raise ValueError("use topic levels such as site/bms, with no +, #, $ or outer /")
+        return prefix
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if (self.ca_file or self.cert_file) and not self.tls:
+            raise ValueError("ca_file and cert_file need a broker that starts with mqtts://")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if not (self.broker or self.listen.is_loopback or self.password or self.password_file):
+            raise ValueError(
+                f"listen = {self.listen} opens the broker to the network, which needs a password: "
+                "set password_file or BMS_MQTT__PASSWORD"
+            )
+        return self
+
+    @property
+    def tls(self) -> bool:
+        return urlsplit(self.broker or "").scheme in ("mqtts", "ssl")
+
+    @property
+    def address(self) -> Address:
+        """Where to connect. Unlike the URL, it is safe to log."""
+        if self.broker is None:
+            host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.listen.host, self.listen.host)
+            return Address(host, self.listen.port)
+        parts = urlsplit(self.broker)
+        return Address(parts.hostname or "", parts.port or _PORTS[parts.scheme])
+
+    def credentials(self) -> tuple[str | None, str | None]:
+        """The user name and password. With a password alone, the name is `bms`."""
+        url = urlsplit(self.broker or "")
+        password = unquote(url.password or "") or (
+            self.password.get_secret_value() if self.password else self._stored_password()
+        )
+        username = unquote(url.username or "") or self.username
+        return username or ("bms" if password else None), password
+
+    def _stored_password(self) -> str | None:
+        if self.password_file is None:
+            return None
+        try:
+            password = self.password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+            raise UserError(f"cannot read password_file {self.password_file}: {cause}") from None
+        if not password:
+            raise UserError(f"password_file {self.password_file} is empty: put the password in it")
+        return password
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """Verifies the broker's certificate and name. There is no way to turn that off."""
+        if not self.tls:
+            return None
+        files = f"ca_file {self.ca_file}"
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                files = f"cert_file {self.cert_file} with its key"
+                # An empty password refuses an encrypted key, where None would prompt for it.
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+        except OSError as error:
+            raise UserError(
+                f"cannot load {files}: {error.strerror}. It must be unencrypted PEM"
+            ) from None
+        return context
