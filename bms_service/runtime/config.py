@@ -22,7 +22,7 @@ _PATHS = ("state_dir", "password_file", "ca_file", "cert_file", "key_file")
 class PackSettings(CellSettings):
     """Settings for all the cells of one pack, and for single cells of it."""
 
-    cells: dict[str, CellSettings] = {}
+    cells: dict[str, CellSettings] = Field(default_factory=dict)
 
 
 class Config(BaseModel):
@@ -160,6 +160,8 @@ def _suggestion(key: str) -> str:
         "in [cell]": CellSettings,
         "in [[sources]]": Source,
     }
-    known = {name: place for place, model in reversed(places.items()) for name in model.model_fields}
+    known = {
+        name: place for place, model in reversed(places.items()) for name in model.model_fields
+    }
     close = difflib.get_close_matches(key.lower(), known, n=1)
     return f" (did you mean `{close[0]}`, {known[close[0]]}?)" if close else ""
