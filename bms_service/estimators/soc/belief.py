@@ -1,0 +1,70 @@
+"""What every SoC estimator does alike: the first guess, the doubt of a gap, and the interval."""
+
+import math
+
+from bms_service.cell.circuit import lookup, ocv, resistances
+from bms_service.jit import Record, kernel
+
+Z95 = 1.96
+UNKNOWN_SIGMA = 0.3
+"""The standard deviation of an SoC that could be anything."""
+GAP_RATE_C = 0.5
+"""The load that may have run while no samples came."""
+DROP_DOUBT = 0.5
+"""At a first sample the resistive drop is known only to this share of itself."""
+GRID = 200
+
+
+@kernel
+def report(belief: Record, soc: float, sigma: float) -> None:
+    """Set the SoC and its 95 % interval, inside 0 to 1."""
+    belief.soc = min(max(soc, 0.0), 1.0)
+    belief.soc_sigma = sigma
+    belief.soc_low = max(belief.soc - Z95 * sigma, 0.0)
+    belief.soc_high = min(belief.soc + Z95 * sigma, 1.0)
+
+
+@kernel
+def clear(belief: Record) -> None:
+    """Believe in a rested cell that is just as the profile says, and a true sensor."""
+    for k in range(len(belief.rc_current_a)):
+        belief.rc_current_a[k] = 0.0
+    belief.hysteresis = belief.offset_a = belief.innovation_v = 0.0
+    belief.resistance_scale = 1.0
+    belief.resistance_known = belief.offset_known = belief.full = False
+
+
+@kernel
+def soc_from_voltage(model: Record, rest_v: float, sigma_v: float) -> tuple[float, float]:
+    """The mean and standard deviation of SoC, given only a doubtful open-circuit voltage."""
+    rest_v = min(max(rest_v, ocv(model, 0.0)), ocv(model, 1.0))
+    total = first = second = 0.0
+    for point in range(GRID + 1):
+        soc = point / GRID
+        variance = sigma_v**2 + lookup(model.ocv_sigma_v, soc) ** 2
+        variance += lookup(model.hysteresis_v, soc) ** 2 + lookup(model.residual_v, soc) ** 2
+        # A steep stretch must not slip between two points of the grid.
+        variance += (ocv(model, soc + 0.5 / GRID) - ocv(model, soc)) ** 2 + 1e-8
+        weight = math.exp(-0.5 * (rest_v - ocv(model, soc)) ** 2 / variance) / math.sqrt(variance)
+        total += weight
+        first += weight * soc
+        second += weight * soc**2
+    mean = first / total
+    return mean, math.sqrt(max(second / total - mean**2, 0.0) + GRID**-2.0)
+
+
+@kernel
+def first_guess(model: Record, step: Record, soc_guess: float, sigma: float) -> tuple[float, float]:
+    """The given SoC and its doubt or, for NaN, those that one sample's voltage implies."""
+    if not math.isnan(soc_guess):
+        return soc_guess, sigma
+    r0, r1, r2, r3 = resistances(model, 0.5, step.temperature_c)
+    drop_v = (r0 + r1) * step.current_a
+    doubt_v = (r0 + r1 + r2 + r3) * (DROP_DOUBT * abs(step.current_a) + step.current_sigma_a)
+    return soc_from_voltage(model, step.voltage_v + drop_v, doubt_v)
+
+
+@kernel
+def gap_sigma(step: Record) -> float:
+    """The doubt that a gap adds to SoC."""
+    return min(GAP_RATE_C * step.dt_s / 3600, UNKNOWN_SIGMA) if step.gap else 0.0

@@ -1,0 +1,48 @@
+"""Coulomb counting, set right at each full charge. The baseline: it never corrects by voltage."""
+
+import numpy as np
+
+from bms_service.cell.circuit import pass_current, terminal_voltage
+from bms_service.estimators.soc import full_charge
+from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, first_guess, gap_sigma, report
+from bms_service.jit import Record, kernel
+
+OFFSET_C = 0.02
+"""The offset of a cheap current sensor, which this estimator cannot learn."""
+
+STATE = np.dtype(
+    [
+        ("drift_sigma", "f8"),  # From the start, the offset and gaps, added as if they agreed.
+        ("counted", "f8"),  # Net SoC since the last fix, which a wrong capacity scales.
+        ("full_charge", full_charge.STATE),
+    ],
+    align=True,
+)
+
+
+@kernel
+def start(
+    state: Record, belief: Record, model: Record, step: Record, soc_guess: float, guess_sigma: float
+) -> None:
+    soc, state.drift_sigma = first_guess(model, step, soc_guess, guess_sigma)
+    state.counted = 0.0
+    clear(belief)
+    full_charge.forget(state.full_charge, step)
+    report(belief, soc, state.drift_sigma)
+
+
+@kernel
+def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
+    before = belief.soc
+    pass_current(model, belief, step.mean_current_a, step.dt_s, step.capacity_ah)
+    state.counted += belief.soc - before
+    doubt_c = OFFSET_C + step.current_sigma_a / step.capacity_ah
+    state.drift_sigma += doubt_c * step.dt_s / 3600 + gap_sigma(step)
+
+    full_charge.recognise(state.full_charge, belief, model, step)
+    if belief.full:
+        belief.soc, state.drift_sigma, state.counted = model.full_soc, full_charge.SIGMA, 0.0
+    sigma = state.drift_sigma + abs(state.counted) * step.capacity_sigma_ah / step.capacity_ah
+    report(belief, belief.soc, min(sigma, 2 * UNKNOWN_SIGMA))
+    predicted_v = terminal_voltage(model, belief, step.current_a, step.temperature_c)
+    belief.innovation_v = step.voltage_v - predicted_v
