@@ -1,0 +1,200 @@
+"""The journal's format: segments of samples and commands, as docs/durability.md lays out."""
+
+import logging
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+import orjson
+
+from bms_service.errors import UserError
+from bms_service.telemetry.roster import Refused, Roster
+from bms_service.telemetry.samples import Samples
+
+log = logging.getLogger(__name__)
+
+MAGIC = b"BMSJRNL\n"
+VERSION = 1
+SUFFIX = ".journal"
+FOLDER = "journal"
+
+NAMES, SAMPLES, COMMAND = b"N", b"S", b"C"
+# Spelt out, so that a change to the sample in memory cannot change the format.
+STORED_SAMPLE = np.dtype(
+    [
+        ("cell", "<i4"),
+        ("flags", "<u4"),
+        ("time_s", "<f8"),
+        ("arrival_s", "<f8"),
+        ("voltage_v", "<f8"),
+        ("current_a", "<f8"),
+        ("temperature_c", "<f8"),
+    ]
+)
+RECORD_ITEMS = 8192
+"""The most samples or names in one record."""
+
+_FRAME = struct.Struct("<II")  # The body's length and its CRC-32.
+_FLUSH_MARK = b"\0\0\xff\xff"  # Ends every flushed block, so it is not stored.
+_MAX_RECORD_BYTES = 1 << 24
+_BATCH_BYTES = 1 << 20
+
+
+class Command(NamedTuple):
+    """A `set` command."""
+
+    cell: int
+    soc: float | None
+    """None resets the cell."""
+    packet_id: int = 0
+    """Recognises the command if the broker sends it again."""
+
+
+class Damaged(Exception):
+    """A stored file, or the rest of one, cannot be read."""
+
+
+def _frame(body: bytes) -> bytes:
+    return _FRAME.pack(len(body), zlib.crc32(body)) + body
+
+
+def header() -> bytes:
+    return MAGIC + _frame(orjson.dumps({"version": VERSION}))
+
+
+class Encoder:
+    """Frames one segment's records. They share one deflate stream, so even one sample shrinks."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._names = roster.names
+        self._named = 0
+        self._deflate = zlib.compressobj(1, wbits=-15)
+
+    def encode(self, entry: Samples | Command) -> bytes:
+        """The entry's records, after the names of any cells that are new to this segment."""
+        records = b""
+        while self._named < len(self._names):
+            names = self._names[self._named : self._named + RECORD_ITEMS]
+            records += self._record(NAMES + orjson.dumps(names))
+            self._named += len(names)
+        if isinstance(entry, Command):
+            return records + self._record(COMMAND + orjson.dumps(entry._asdict()))
+        data, step = entry.tobytes(), RECORD_ITEMS * STORED_SAMPLE.itemsize
+        for start in range(0, len(data), step):
+            records += self._record(SAMPLES + data[start : start + step])
+        return records
+
+    def _record(self, data: bytes) -> bytes:
+        body = self._deflate.compress(data) + self._deflate.flush(zlib.Z_SYNC_FLUSH)
+        return _frame(body[: -len(_FLUSH_MARK)])
+
+
+def _bodies(file: BinaryIO) -> Iterator[bytes]:
+    while head := file.read(_FRAME.size):
+        length, checksum = _FRAME.unpack(head.ljust(_FRAME.size, b"\xff"))
+        body = file.read(length) if length <= _MAX_RECORD_BYTES else b""
+        if not body or len(body) != length or zlib.crc32(body) != checksum:
+            raise Damaged("a record is cut short or fails its checksum")
+        yield body
+
+
+def _records(path: Path) -> Iterator[bytes]:
+    """Each record, inflated, with runs of samples joined into batches."""
+    with path.open("rb") as file:
+        if file.read(len(MAGIC)) != MAGIC:
+            raise Damaged("it has no journal header")
+        bodies = _bodies(file)
+        version = orjson.loads(next(bodies, b""))["version"]
+        if version > VERSION:
+            raise UserError(f"{path} is in the newer format {version}: upgrade bms-service")
+        inflate = zlib.decompressobj(wbits=-15)
+        run = bytearray(SAMPLES)
+        try:
+            for body in bodies:
+                record = inflate.decompress(body + _FLUSH_MARK, _MAX_RECORD_BYTES)
+                if inflate.unconsumed_tail:
+                    raise Damaged("a record is too long")
+                joins = record[:1] == SAMPLES and len(record) % STORED_SAMPLE.itemsize == 1
+                if joins:
+                    run += record[1:]
+                if not joins or len(run) > _BATCH_BYTES:
+                    yield bytes(run)
+                    del run[1:]
+                if not joins:
+                    yield record
+        except (Damaged, zlib.error):
+            yield bytes(run)
+            raise
+        yield bytes(run)
+
+
+def read_segment(path: Path, roster: Roster) -> Iterator[Samples | Command]:
+    """A segment's entries, in the roster's numbers. Raises `Damaged` after the last good one."""
+    numbers = np.zeros(0, "i4")
+    try:
+        for record in _records(path):
+            kind, data = record[:1], record[1:]
+            if kind == NAMES:
+                new = [roster.enrol(pack, cell) for pack, cell in orjson.loads(data)]
+                numbers = np.append(numbers, np.array(new, "i4"))
+            elif kind == COMMAND:
+                cell, soc, packet_id = Command(**orjson.loads(data))
+                if cell < 0 or not (soc is None or 0 <= soc <= 1):
+                    raise Damaged("a command is out of range")
+                yield Command(int(numbers[cell]), soc, packet_id)
+            elif kind != SAMPLES:
+                raise Damaged("a record is of no known kind")
+            elif data:
+                samples = np.frombuffer(data, STORED_SAMPLE).copy()
+                samples["cell"] = numbers[samples["cell"].astype("u4")]
+                yield samples
+    except UserError:
+        raise
+    except (ValueError, TypeError, LookupError, OverflowError, zlib.error) as error:
+        if isinstance(error, Refused) and error.reason == "too_many_cells":
+            raise UserError(f"{path} holds {error}") from None
+        raise Damaged("a record is malformed") from error
+
+
+def segments(folder: Path) -> dict[int, Path]:
+    """A folder's segments by number, oldest first."""
+    found = {int(path.stem): path for path in folder.glob(f"*{SUFFIX}") if path.stem.isdecimal()}
+    return dict(sorted(found.items()))
+
+
+def _segments_at(path: Path) -> list[Path]:
+    if path.is_dir():
+        return list((segments(path / FOLDER) or segments(path)).values())
+    return [path]
+
+
+def is_journal(path: Path) -> bool:
+    """Whether this is a segment, a folder of them, or a state directory that has some."""
+    if not path.is_file():
+        return path.is_dir() and bool(_segments_at(path))
+    try:
+        with path.open("rb") as file:
+            return path.suffix == SUFFIX or file.read(len(MAGIC)) == MAGIC
+    except OSError:
+        return False
+
+
+def read_entries(path: Path, roster: Roster) -> Iterator[Samples | Command]:
+    """All that can be read of a journal. It changes nothing, so the service may be running."""
+    for segment in _segments_at(path):
+        try:
+            yield from read_segment(segment, roster)
+        except Damaged as error:
+            log.warning("skipped the end of %s: %s", segment, error)
+        except FileNotFoundError:
+            log.warning("skipped %s: it has been removed", segment)
+        except OSError as error:
+            raise UserError(f"cannot read {segment}: {error.strerror}") from None
+
+
+def read_journal(path: Path, roster: Roster) -> Iterator[Samples]:
+    """A journal's samples, without its commands."""
+    return (entry for entry in read_entries(path, roster) if not isinstance(entry, Command))

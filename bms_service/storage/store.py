@@ -1,0 +1,215 @@
+"""The state directory: one owner, a journal of what comes in, and checkpoints of what is known."""
+
+import contextlib
+import errno
+import fcntl
+import functools
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from bms_service.errors import UserError
+from bms_service.pipeline.core import Pipeline
+from bms_service.storage import journal
+from bms_service.storage.checkpoint import SavedPack, checkpoint_path, checkpoints, write_checkpoint
+from bms_service.storage.journal_writer import JournalWriter
+from bms_service.storage.recovery import recover
+from bms_service.storage.redelivery import Recent
+from bms_service.telemetry.samples import Samples
+
+log = logging.getLogger(__name__)
+
+DEFAULT_JOURNAL_MB = 256
+SYNC_S = 30.0
+"""Half of the promised loss in a power cut, leaving the rest to a slow card."""
+CHECKPOINT_S = 3600.0
+"""The journal covers the time between, so this bounds only the work of a restart."""
+_KEPT_CHECKPOINTS = 2
+_DISK_TROUBLE = (errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.EIO)
+
+Runner = Callable[[Callable[[], Any]], Any]
+"""Calls a function in the thread that steps the pipeline, and gives its result."""
+
+
+def _here(function: Callable[[], Any]) -> Any:
+    return function()
+
+
+class Store:
+    """Entering it locks the folder and restores the pipeline. Leaving it saves nothing."""
+
+    def __init__(
+        self, folder: Path, pipeline: Pipeline, journal_mb: float = DEFAULT_JOURNAL_MB
+    ) -> None:
+        self.folder = folder
+        self.pipeline = pipeline
+        self.recent = Recent()
+        self.trouble: str | None = None
+        """Why the disk cannot be written, while that is so."""
+        self.unjournalled = 0
+        self.checkpoint_time_s: float | None = None
+        self.unsaved = False
+        """The pipeline holds something that the last checkpoint does not."""
+        self._max_bytes = int(journal_mb * 1e6)
+        self._lock: int | None = None
+        self._journal_failed = False
+        self._sync_due_s = self._checkpoint_due_s = 0.0
+        self._checkpointed_bytes = self._pruned_bytes = 0
+
+    def __enter__(self) -> Self:
+        try:
+            self._restore()
+        except BaseException:
+            self._unlock()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(OSError):
+            self._journal.rotate()
+            self._journal.sync()
+        self._unlock()
+
+    def record(self, entry: Samples | journal.Command) -> None:
+        """Journal an entry, just before the pipeline gets it. A bad disk sets `trouble`."""
+        self.recent.add(entry)
+        self.unsaved = True
+        if not self._journal_failed:
+            try:
+                self._journal.append(entry)
+                return
+            except OSError as error:
+                self._journal_failed = True
+                self._report(error)
+        if not isinstance(entry, journal.Command):
+            self.unjournalled += len(entry)
+
+    def checkpoint_soon(self) -> None:
+        """Ask for a checkpoint at the next sync, for a change that the journal does not hold."""
+        self.unsaved = True
+        self._checkpoint_due_s = 0.0
+
+    def needs_upkeep(self, now_s: float) -> bool:
+        grown = self._journal.written_bytes - self._pruned_bytes
+        return now_s >= self._sync_due_s or grown > self._max_bytes / 32
+
+    def upkeep(self, now_s: float, run: Runner = _here) -> None:
+        """Sync, prune and checkpoint as due on a monotonic clock. It waits for the disk."""
+        self._sync_due_s = now_s + SYNC_S
+        self._pruned_bytes = self._journal.written_bytes
+        # A quarter, so that the journal always reaches back to the checkpoint before the last.
+        grown = self._journal.written_bytes - self._checkpointed_bytes > self._max_bytes / 4
+        try:
+            self._journal.sync()
+            self._journal.prune()
+            if self.trouble:
+                self._probe()
+            if self.trouble or (self.unsaved and (grown or now_s >= self._checkpoint_due_s)):
+                self._checkpoint_due_s = now_s + CHECKPOINT_S
+                self._save(run)
+        except OSError as error:
+            self._report(error)
+
+    def checkpoint(self) -> None:
+        """Save the pipeline now."""
+        try:
+            self._save(_here)
+        except OSError as error:
+            raise UserError(self._describe(error)) from None
+
+    def _restore(self) -> None:
+        try:
+            self._take_lock()
+        except OSError as error:
+            if error.errno not in _DISK_TROUBLE:
+                raise UserError(
+                    f"cannot use {self.folder} as the state directory ({error.strerror}): "
+                    "give another with --state-dir"
+                ) from None
+            self._journal_failed = True
+            self._report(error)
+        pipeline = self.pipeline
+        accepted, rejected = pipeline.accepted_total, dict(pipeline.rejections.counts)
+        self.checkpoint_time_s, replayed, segment = recover(self.folder, pipeline, self.recent)
+        # The last run has already counted these.
+        pipeline.accepted_total = accepted
+        pipeline.rejections.counts.update(rejected)
+        self.unsaved = replayed > 0
+        self._checkpoint_due_s = time.monotonic() + (SYNC_S if replayed else CHECKPOINT_S)
+        self._journal = JournalWriter(
+            self.folder / journal.FOLDER, pipeline.roster, segment, self._max_bytes
+        )
+        if len(pipeline.roster):
+            cells = len(pipeline.roster)
+            log.info("restored %s: %d cells, %d journalled samples", self.folder, cells, replayed)
+
+    def _take_lock(self) -> None:
+        # The lock is on the folder itself: it needs no writing, and dies with the process.
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._lock = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(
+                f"another bms is already using {self.folder}: stop it, or give another --state-dir"
+            ) from None
+
+    def _unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _probe(self) -> None:
+        """Raise unless the disk takes writes again. It is cheaper than a checkpoint that fails."""
+        if self._lock is None:
+            self._take_lock()
+        (self.folder / journal.FOLDER).mkdir(exist_ok=True)
+        probe = self.folder / journal.FOLDER / "probe"
+        try:
+            probe.write_bytes(bytes(4096))
+        finally:
+            probe.unlink(missing_ok=True)
+
+    def _save(self, run: Runner) -> None:
+        segment, packs = run(self._begin)
+        try:
+            write_checkpoint(checkpoint_path(self.folder, segment), self._dumps(packs, run))
+        except OSError:
+            self.unsaved = True
+            raise
+        self.checkpoint_time_s = time.time()
+        for path in list(checkpoints(self.folder).values())[_KEPT_CHECKPOINTS:]:
+            path.unlink()
+        if self.trouble and not self._journal_failed:
+            self.trouble = None
+            log.info("%s can be written again, and the state is saved", self.folder)
+
+    def _begin(self) -> tuple[int, list[str]]:
+        self.unsaved = self._journal_failed = False
+        self._checkpointed_bytes = self._journal.written_bytes
+        return self._journal.rotate(), list(self.pipeline.roster.packs)
+
+    def _dumps(self, packs: list[str], run: Runner) -> Iterator[SavedPack]:
+        def dump(pack: str) -> SavedPack:
+            return SavedPack(pack, self._journal.position, self.pipeline.dump(pack))
+
+        for pack in packs:
+            yield run(functools.partial(dump, pack))
+            # A long checkpoint must not put off the journal's sync.
+            if time.monotonic() >= self._sync_due_s > 0:
+                self._sync_due_s = time.monotonic() + SYNC_S
+                self._journal.sync()
+
+    def _describe(self, error: OSError) -> str:
+        return (
+            f"cannot write to {self.folder} ({error.strerror or error}): "
+            "free some space or make it writable"
+        )
+
+    def _report(self, error: OSError) -> None:
+        if not self.trouble:
+            log.error("%s. Estimation goes on, but is not saved", self._describe(error))
+        self.trouble = self._describe(error)
