@@ -26,7 +26,7 @@ def _fingerprints(samples: Samples) -> NDArray[np.uint64]:
 class Recent:
     """The journal's latest entries.
 
-    The guard cannot do this job: to it, a long run of old samples is a clock that stepped back.
+    The guard judges repeats by their time, which a clock step or a reset among them defeats.
     """
 
     def __init__(self) -> None:
