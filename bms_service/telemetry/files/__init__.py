@@ -1,0 +1,1 @@
+"""Tables and recordings, read in bounded memory."""

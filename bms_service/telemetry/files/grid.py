@@ -1,0 +1,68 @@
+"""One block of a table, as columns of numbers and texts."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_service.telemetry.files.scan import FIELD, ROW, scan
+from bms_service.telemetry.files.text import as_text
+
+Numbers: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+class Grid:
+    """The fields at the given positions, for each row that is not empty."""
+
+    def __init__(
+        self, block: bytes, first_line: int, delimiter: str, mark: str, positions: list[int]
+    ) -> None:
+        self._block = block
+        self._first_line = first_line
+        self.mark = mark
+        used = sorted(set(positions))
+        self._slots = np.full(used[-1] + 1, -1)
+        self._slots[used] = range(len(used))
+        self.lines = block.count(b"\n")
+        rows = np.zeros(self.lines + 1, ROW)
+        fields = np.zeros((self.lines + 1, len(used)), FIELD)
+        text = np.frombuffer(block, np.uint8)
+        count = scan(text, ord(delimiter), ord(mark), self._slots, rows, fields)
+        self.rows, self._fields = rows[:count], fields[:count]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def filled(self, position: int) -> Mask:
+        return self._column(position)["stop"] > 0
+
+    def numbers(self, position: int) -> Numbers:
+        """NaN where a field is not a plain number with this grid's decimal mark."""
+        return np.where(self.filled(position), self._column(position)["number"], np.nan)
+
+    def texts(self, position: int, rows: NDArray[np.intp] | slice = slice(None)) -> list[str]:
+        fields = self._column(position)[rows]
+        spans = zip(fields["start"].tolist(), fields["stop"].tolist(), strict=True)
+        return [as_text(self._block[start:stop]).replace('""', '"') for start, stop in spans]
+
+    def groups(self, positions: list[int]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Group the rows by these fields: each group's first row, and each row's group."""
+        key = np.zeros(len(self), np.uint64)
+        for position in positions:
+            key = key * np.uint64(0x9E3779B97F4A7C15) + self._column(position)["digest"]
+        if not len(key) or key.min() == key.max():
+            return np.zeros(min(1, len(key)), np.intp), np.zeros(len(key), np.intp)
+        _, first, group = np.unique(key, return_index=True, return_inverse=True)
+        return first, group
+
+    def is_cut_short(self, width: int) -> bool:
+        """The file stops in the middle of its last row."""
+        return self.rows["stop"][-1] == len(self._block) and self.rows["width"][-1] < width
+
+    def describe(self, row: int) -> str:
+        start, stop, line = self.rows[["start", "stop", "line"]][row].tolist()
+        return f"line {self._first_line + line}: {as_text(self._block[start:stop][:120])}"
+
+    def _column(self, position: int) -> NDArray[np.void]:
+        return self._fields[:, self._slots[position]]

@@ -1,0 +1,115 @@
+"""Recorded MQTT traffic: `mosquitto_sub -F %j`, `%J` and `-v`, and mqtt-recorder's CSV."""
+
+import base64
+import csv
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import TypeAlias
+
+import orjson
+
+from bms_service.telemetry.files.batch import Message
+from bms_service.telemetry.files.text import as_text, numbered_lines
+from bms_service.telemetry.rejections import Rejections
+from bms_service.telemetry.samples import RETAINED
+from bms_service.telemetry.times import parse_time
+
+LineFormat: TypeAlias = Callable[[bytes], Message]
+"""Raises ValueError for a line that is not in the format."""
+
+EXAMPLE_LINES = 200
+
+_STAMPED = re.compile(rb"(\d{9,10}(?:\.\d+)?|\d{4}-\d\d-\d\dT\S+) (.+)", re.S)
+_TOPIC = re.compile(r"(?=.*[^\W\d])(?=.*/)[^,;\t\"{]+")
+_RETAIN = {"0": 0, "false": 0, "1": RETAINED, "true": RETAINED}
+
+
+def recognise(head: bytes) -> LineFormat | None:
+    """The format that fits most of the first lines, if they are a recording."""
+    lines = [line for _, line in islice(numbered_lines([head]), EXAMPLE_LINES)]
+    for line_format in (_json_line, _recorder_row, _verbose_line):
+        messages = [message for line in lines if (message := _parse(line_format, line))]
+        # Few tables could pass for the first two, so a damaged recording is still known.
+        if len(messages) > (len(lines) / 2 if line_format is _verbose_line else 0):
+            if line_format is _recorder_row and all(_is_base64(m.payload) for m in messages):
+                return _base64_recorder_row
+            return line_format
+    return None
+
+
+def read_recording(
+    blocks: Iterable[bytes], line_format: LineFormat, rejections: Rejections, period_s: float | None
+) -> Iterator[Message]:
+    rounds, seen = 0, set[str]()
+    for number, line in numbered_lines(blocks):
+        message = _parse(line_format, line)
+        if message is None:
+            rejections.add("malformed", f"line {number}: {as_text(line[:120])}")
+        elif period_s and math.isnan(message.arrival_s):
+            # A topic that comes again starts the next period.
+            if message.topic in seen or len(seen) > 100_000:
+                rounds += 1
+                seen.clear()
+            seen.add(message.topic)
+            yield message._replace(arrival_s=rounds * period_s)
+        else:
+            yield message
+
+
+def _parse(line_format: LineFormat, line: bytes) -> Message | None:
+    try:
+        return line_format(line)
+    except (ValueError, TypeError, OverflowError, csv.Error):
+        return None
+
+
+def _json_line(line: bytes) -> Message:
+    record = orjson.loads(line)
+    if not (isinstance(record, dict) and isinstance(record.get("topic"), str)):
+        raise ValueError
+    payload, stamp = record.get("payload"), record.get("tst")
+    if isinstance(payload, str):
+        payload = payload.encode()
+    else:
+        payload = b"" if payload is None else orjson.dumps(payload)
+    arrival_s = math.nan if stamp is None else parse_time(stamp)
+    return Message(record["topic"], payload, arrival_s, RETAINED if record.get("retain") else 0)
+
+
+def _recorder_row(line: bytes) -> Message:
+    text = as_text(line)
+    delimiter = re.search(r"([,;\t])\"?[012]\"?\1\"?(0|1|false|true)\"?\1", text, re.I)
+    if not delimiter:
+        raise ValueError
+    topic, payload, qos, retain, stamp, _ = next(csv.reader([text], delimiter=delimiter[1]))
+    if not _TOPIC.fullmatch(topic) or qos not in ("0", "1", "2") or retain.lower() not in _RETAIN:
+        raise ValueError
+    arrival_s = parse_time(stamp.replace(",", "."))
+    return Message(topic, payload.encode(), arrival_s, _RETAIN[retain.lower()])
+
+
+def _is_base64(payload: bytes) -> bool:
+    try:
+        return base64.b64decode(payload, validate=True).decode().isprintable()
+    except ValueError:
+        return False
+
+
+def _base64_recorder_row(line: bytes) -> Message:
+    message = _recorder_row(line)
+    return message._replace(payload=base64.b64decode(message.payload, validate=True))
+
+
+def _verbose_line(line: bytes) -> Message:
+    """Also with a time in front, as from `-F '%U %t %p'` or `'%I %t %p'`."""
+    line, arrival_s = line.strip(), math.nan
+    if stamped := _STAMPED.fullmatch(line):
+        line, arrival_s = stamped[2], parse_time(stamped[1].decode())
+    # A topic may hold spaces, and so may JSON, but a bare value does not.
+    split = line.find(b" {") if b" {" in line else line.rindex(b" ")
+    topic, payload = line[:split].decode(), line[split + 1 :]
+    if not _TOPIC.fullmatch(topic):
+        raise ValueError
+    return Message(topic, b"" if payload == b"(null)" else payload, arrival_s)
