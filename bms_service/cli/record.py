@@ -1,0 +1,50 @@
+"""`bms record`."""
+
+import asyncio
+import contextlib
+import re
+import signal
+import sys
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bms_service.cli.options import BrokerOption, ConfigOption
+from bms_service.errors import UserError
+
+_FILTER = re.compile(r"((\+|[^+#/]*)/)*(\+|#|[^+#/]*)")
+
+
+def command(
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Added to if it exists; gzipped if named .gz.")
+    ],
+    broker: BrokerOption = None,
+    config: ConfigOption = None,
+    topic: Annotated[
+        list[str] | None, typer.Option(metavar="FILTER", help="Only these topics. Repeat it.")
+    ] = None,
+) -> None:
+    """Record a broker's traffic as JSON Lines, until Ctrl-C."""
+    from bms_service.runtime.config import load_config
+    from bms_service.runtime.record import Recorder
+
+    for wanted in topic or ():
+        if not (wanted and wanted.isprintable() and _FILTER.fullmatch(wanted)):
+            raise UserError(
+                f"--topic {wanted!r} is no MQTT filter. Write it as tele/+/SENSOR or bms/#."
+            )
+    recorder = Recorder(load_config(config, broker=broker), topic or ["#"], out)
+    asyncio.run(until_signalled(recorder.run()))
+    print(f"{recorder.count:,} messages recorded in {out}", file=sys.stderr)
+
+
+async def until_signalled(work: Coroutine[None, None, None]) -> None:
+    """Run until SIGINT or SIGTERM, which cancel the work and are no error."""
+    task = asyncio.create_task(work)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    with contextlib.suppress(asyncio.CancelledError):
+        await task

@@ -1,0 +1,155 @@
+"""`bms replay`."""
+
+import contextlib
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bms_service.cli import options as shared
+from bms_service.cli.file_options import (
+    ColumnOption,
+    InvertOption,
+    PeriodOption,
+    TimeFormatOption,
+    progress_bar,
+    table_options,
+)
+from bms_service.errors import UserError
+from bms_service.runtime.config import Config, load_config
+from bms_service.storage.journal import is_journal
+from bms_service.telemetry.files.options import TableOptions
+from bms_service.telemetry.rejections import Rejections
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A table, a recording or the service's journal.")],
+    config: shared.ConfigOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write each sample's estimate.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Draw the estimates.")
+    ] = None,
+    state_dir: shared.StateDirOption = None,
+    broker: shared.BrokerOption = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="With --broker: N times real time (1), or 0 for unpaced."),
+    ] = None,
+    profile: shared.ProfileOption = None,
+    capacity_ah: shared.CapacityOption = None,
+    empty_v: shared.EmptyOption = None,
+    full_v: shared.FullOption = None,
+    cells_in_series: shared.SeriesOption = None,
+    estimator: shared.EstimatorOption = None,
+    initial_soc: shared.InitialSocOption = None,
+    column: ColumnOption = None,
+    invert_current: InvertOption = False,
+    period_s: PeriodOption = None,
+    time_format: TimeFormatOption = None,
+) -> None:
+    """Run a file through the service's pipeline, or with --broker publish it."""
+    cell = shared.cell_flags(
+        profile=profile,
+        capacity_ah=capacity_ah,
+        empty_v=empty_v,
+        full_v=full_v,
+        cells_in_series=cells_in_series,
+        estimator=estimator,
+        initial_soc=initial_soc,
+    )
+    options = table_options(column, invert_current, period_s, time_format)
+    settings = load_config(config, broker=broker, **cell)
+    if not file.exists():
+        raise UserError(f"cannot read {file}: there is no such file. Check the path.")
+    if not broker:
+        if speed is not None:
+            raise UserError("--speed paces publishing. Add --broker URL, or leave it out.")
+        inputs = [file, config, *(Path(each.profile) for each in settings.every_setting())]
+        _check_outputs(inputs, out, plot)
+        if state_dir and is_journal(file) and file.resolve().is_relative_to(state_dir.resolve()):
+            raise UserError(f"{state_dir} already holds this journal. Give another --state-dir.")
+        _estimate(file, settings, options, out, plot, state_dir)
+        return
+    offline = {"out": out, "plot": plot, "state_dir": state_dir, **cell}
+    if given := [name.replace("_", "-") for name, value in offline.items() if value is not None]:
+        raise UserError(
+            f"--{given[0]} does nothing with --broker, which only publishes the file. "
+            "Leave one of them out."
+        )
+    _publish(file, settings, options, 1.0 if speed is None else speed)
+
+
+def _check_outputs(inputs: list[Path | None], *outputs: Path | None) -> None:
+    taken = [path for path in inputs if path]
+    for output in filter(None, outputs):
+        if output.resolve() in map(Path.resolve, taken):
+            raise UserError(f"{output} is in use as another file of this run. Choose another name.")
+        taken.append(output)
+
+
+def _estimate(
+    file: Path,
+    config: Config,
+    options: TableOptions,
+    out: Path | None,
+    plot: Path | None,
+    state_dir: Path | None,
+) -> None:
+    from bms_service.cli.plot import ReplayPlot, check_plot_path
+    from bms_service.cli.replay_summary import summary
+    from bms_service.outputs.csv_estimates import estimates_file
+    from bms_service.runtime.replay import Watcher, open_pipeline, read_input, replay
+    from bms_service.storage.store import Store
+
+    watchers: list[Watcher] = []
+    picture = ReplayPlot()
+    if plot:
+        check_plot_path(plot)
+        watchers.append(picture.add)
+    with contextlib.ExitStack() as stack:
+        pipeline = stack.enter_context(open_pipeline(config))
+        roster, rejections = pipeline.roster, pipeline.rejections
+        store = stack.enter_context(Store(state_dir, pipeline)) if state_dir else None
+        if out:
+            write = stack.enter_context(estimates_file(out, roster))
+            watchers.append(lambda estimates, _: write(estimates))
+        with progress_bar(file) as progress:
+            batches = read_input(file, config, roster, rejections, options, progress)
+            tally = replay(batches, pipeline, watchers)
+        if not tally.accepted:
+            raise _nothing_usable(file, rejections)
+        if plot:
+            picture.save(plot, roster)
+        if store:
+            store.checkpoint()
+    print("\n".join(summary(pipeline, tally)).rstrip())
+
+
+def _publish(file: Path, config: Config, options: TableOptions, speed: float) -> None:
+    import asyncio
+
+    from bms_service.runtime.replay_publish import publish
+
+    if not 0 <= speed < math.inf:
+        raise UserError(
+            f"--speed {speed}: give 1 for real time, more for faster, or 0 for unpaced."
+        )
+    rejections = Rejections()
+    with progress_bar(file) as progress:
+        sent = asyncio.run(publish(file, config, options, speed, rejections, progress))
+    if not sent:
+        raise _nothing_usable(file, rejections)
+    print(f"{sent:,} messages published to {config.mqtt.address}")
+    for line in rejections.news():
+        print(f"  {line}")
+
+
+def _nothing_usable(file: Path, rejections: Rejections) -> UserError:
+    causes = "".join(f"; {line}" for line in rejections.news())
+    return UserError(
+        f"{file} holds no usable sample{causes}. `bms check {file}` looks for a wrong unit or "
+        "profile, and prints the configuration that a bridge's topics need."
+    )
