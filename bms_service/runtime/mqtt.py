@@ -132,6 +132,11 @@ class Link:
             self._check()
             self._confirmed.clear()
             await self._confirmed.wait()
+        await self.written()
+
+    async def written(self) -> None:
+        """Give the loop a turn, and wait until all that was sent is with the network."""
+        await asyncio.sleep(0)
         while self.congested:
             self._check()
             await asyncio.sleep(0.005)

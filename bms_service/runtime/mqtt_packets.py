@@ -13,6 +13,7 @@ MAX_PACKET_BYTES = 1 << 20
 
 PUBLISH, PUBACK = 0x30, 0x40
 _RETAIN, _DUP = 0x01, 0x08
+_APART_S = 1e-6  # Messages of one read keep their order in time, and so are no duplicates.
 _ACK = struct.Struct("!BBH")
 
 
@@ -53,6 +54,7 @@ class Splitter:
                 payload = topic_end + 2 if qos else topic_end
                 if payload > end:
                     raise ValueError("a topic is longer than its packet")
+                arrival_s += _APART_S
                 messages.append(
                     Message(
                         data[body + 2 : topic_end].decode(errors="replace"),

@@ -3,6 +3,10 @@
 import contextlib
 import os
 import socket
+import threading
+from collections.abc import Iterator
+
+_EXTENSION_S = 30
 
 
 def notify(*lines: str) -> None:
@@ -20,3 +24,19 @@ def watchdog_interval_s() -> float | None:
     timeout_us = os.environ.get("WATCHDOG_USEC", "")
     ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
     return int(timeout_us) / 4e6 if ours and timeout_us.isdecimal() and int(timeout_us) else None
+
+
+@contextlib.contextmanager
+def taking_long() -> Iterator[None]:
+    """Hold off the start or stop timeout, as while a Pi compiles or saves a large site."""
+    done = threading.Event()
+
+    def extend() -> None:
+        while not done.wait(_EXTENSION_S / 6):
+            notify(f"EXTEND_TIMEOUT_USEC={_EXTENSION_S * 1_000_000}")
+
+    threading.Thread(target=extend, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()

@@ -28,8 +28,8 @@ class JournalWriter:
     `sync` and `prune` wait for the disk, and may run in another thread beside `append`.
     """
 
-    def __init__(self, folder: Path, roster: Roster, first_segment: int, max_bytes: int) -> None:
-        self.segment = first_segment
+    def __init__(self, folder: Path, roster: Roster, max_bytes: int) -> None:
+        self.segment = 1
         self.written_bytes = 0
         self._folder = folder
         self._roster = roster

@@ -47,7 +47,9 @@ class SessionFile:
             fields = None
         match fields:
             case {"version": int(version)} if version > VERSION:
-                raise UserError(f"{self._path} is in the newer format {version}: upgrade bms-service")
+                raise UserError(
+                    f"{self._path} is in the newer format {version}: upgrade bms-service"
+                )
             case {"client_id": str(client_id), "subscriptions": list(topics)} if client_id:
                 self._id, self._saved = client_id, True
                 self.subscriptions = [topic for topic in topics if topic and isinstance(topic, str)]

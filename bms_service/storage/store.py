@@ -54,6 +54,7 @@ class Store:
         self.unsaved = False
         """The pipeline holds something that the last checkpoint does not."""
         self._max_bytes = int(journal_mb * 1e6)
+        self._journal = JournalWriter(folder / journal.FOLDER, pipeline.roster, self._max_bytes)
         self._lock: int | None = None
         self._journal_failed = False
         self._sync_due_s = self._checkpoint_due_s = 0.0
@@ -61,17 +62,23 @@ class Store:
 
     def __enter__(self) -> Self:
         try:
-            self._restore()
+            self.lock()
+            self.restore()
         except BaseException:
-            self._unlock()
+            self.close()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         with contextlib.suppress(OSError):
             self._journal.rotate()
             self._journal.sync()
-        self._unlock()
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
 
     def record(self, entry: Samples | journal.Command) -> None:
         """Journal an entry, just before the pipeline gets it. A bad disk sets `trouble`."""
@@ -120,7 +127,7 @@ class Store:
         except OSError as error:
             raise UserError(self._describe(error)) from None
 
-    def _restore(self) -> None:
+    def lock(self) -> None:
         try:
             self._take_lock()
         except OSError as error:
@@ -131,17 +138,18 @@ class Store:
                 ) from None
             self._journal_failed = True
             self._report(error)
+
+    def restore(self) -> None:
         pipeline = self.pipeline
         accepted, rejected = pipeline.accepted_total, dict(pipeline.rejections.counts)
         self.checkpoint_time_s, replayed, segment = recover(self.folder, pipeline, self.recent)
         # The last run has already counted these.
         pipeline.accepted_total = accepted
         pipeline.rejections.counts.update(rejected)
+        pipeline.rejections.news()
         self.unsaved = replayed > 0
         self._checkpoint_due_s = time.monotonic() + (SYNC_S if replayed else CHECKPOINT_S)
-        self._journal = JournalWriter(
-            self.folder / journal.FOLDER, pipeline.roster, segment, self._max_bytes
-        )
+        self._journal.segment = segment
         if len(pipeline.roster):
             cells = len(pipeline.roster)
             log.info("restored %s: %d cells, %d journalled samples", self.folder, cells, replayed)
@@ -156,11 +164,6 @@ class Store:
             raise UserError(
                 f"another bms is already using {self.folder}: stop it, or give another --state-dir"
             ) from None
-
-    def _unlock(self) -> None:
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
 
     def _probe(self) -> None:
         """Raise unless the disk takes writes again. It is cheaper than a checkpoint that fails."""

@@ -1,0 +1,207 @@
+"""The service: starts its parts, keeps them ticking, and stops them in order."""
+
+import asyncio
+import contextlib
+import errno
+import gc
+import logging
+import math
+import os
+import signal
+import socket
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any, NamedTuple
+
+import uvloop
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from bms_service.errors import UserError
+from bms_service.outputs.http import make_app
+from bms_service.outputs.service_status import ServiceStatus
+from bms_service.pipeline.core import Pipeline
+from bms_service.runtime import systemd
+from bms_service.runtime.config import Config, default_state_dir
+from bms_service.runtime.embedded_broker import embedded_broker
+from bms_service.runtime.intake import Intake
+from bms_service.runtime.mqtt_settings import Address, MqttSettings
+from bms_service.runtime.publisher import Publisher
+from bms_service.runtime.quiet_log import QuietLog
+from bms_service.runtime.refit import SubprocessRefitter
+from bms_service.runtime.session import Session
+from bms_service.storage.session_file import SessionFile
+from bms_service.storage.store import Store
+from bms_service.telemetry.rejections import Rejections
+from bms_service.telemetry.roster import Roster
+
+log = logging.getLogger(__name__)
+
+TICK_S = 1.0
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_PORT_PATIENCE_S = 2.0  # A killed service's broker takes a moment to follow it.
+_BROKER_FIX = "if a broker runs there, use it with --broker mqtt://{}; else change listen in [mqtt]"
+_HTTP_FIX = "give another address with --http"
+
+
+class Running(NamedTuple):
+    """The service, once it is receiving."""
+
+    pipeline: Pipeline
+    status: ServiceStatus
+    mqtt: MqttSettings
+    """How to connect to its broker."""
+    http: Address
+
+
+def run(config: Config) -> None:
+    """Serve until SIGTERM or SIGINT."""
+
+    async def until_signalled() -> None:
+        stop = asyncio.Event()
+        for number in _SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        await _serve(config, store, stop, None)
+
+    # Until it serves there is nothing to save, and compiling can take minutes.
+    for number in _SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))
+    with _restored(config) as store:
+        gc.freeze()  # Otherwise each full collection walks all of numba, and stalls the loop.
+        uvloop.run(until_signalled())
+
+
+async def serve(
+    config: Config, stop: asyncio.Event, ready: Callable[[Running], object] | None = None
+) -> None:
+    """Serve until `stop` is set. `ready` is called once, when samples are first awaited."""
+    with _restored(config) as store:
+        await _serve(config, store, stop, ready)
+
+
+@contextlib.contextmanager
+def _restored(config: Config) -> Iterator[Store]:
+    """The pipeline as the last run left it. What can fail quickly is tried first."""
+    config.mqtt.credentials()
+    config.mqtt.tls_context()
+    with SubprocessRefitter(live=True) as refitter:
+        pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
+        store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
+        with contextlib.closing(store):
+            store.lock()
+            _listen(config.http, _HTTP_FIX).close()
+            if not config.mqtt.broker:
+                _listen(config.mqtt.listen, _BROKER_FIX).close()
+            with systemd.taking_long():
+                for settings in config.every_setting():
+                    pipeline.prepare(settings)
+                store.restore()
+            yield store
+
+
+def _listen(address: Address, fix: str) -> socket.socket:
+    deadline_s = time.monotonic() + _PORT_PATIENCE_S
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    while True:
+        try:
+            return socket.create_server(address, family=family)
+        except (OSError, TypeError) as error:
+            taken = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+            if not taken or time.monotonic() > deadline_s:
+                cause = "the port is taken" if taken else str(error).partition(" (while")[0]
+                raise UserError(
+                    f"cannot listen on {address} ({cause}): {fix.format(address)}"
+                ) from None
+            time.sleep(0.05)
+
+
+async def _serve(
+    config: Config, store: Store, stop: asyncio.Event, ready: Callable[[Running], object] | None
+) -> None:
+    pipeline, status, mqtt = store.pipeline, ServiceStatus(), config.mqtt
+    stored = SessionFile(store.folder, mqtt.client_id)
+    quiet = QuietLog(pipeline.rejections)
+    async with contextlib.AsyncExitStack() as stack:
+        if not mqtt.broker:
+            with _listen(mqtt.listen, _BROKER_FIX) as probe:
+                listen = Address(mqtt.listen.host, probe.getsockname()[1])
+            mqtt = mqtt.model_copy(update={"listen": listen})
+            await stack.enter_async_context(embedded_broker(mqtt, store.folder))
+            log.info("embedded broker on mqtt://%s", listen)
+        publisher = Publisher(mqtt, pipeline, quiet)
+        session = Session(
+            mqtt, stored, Intake(config, store, publisher, quiet), publisher, status, quiet
+        )
+        session.tick()
+        http = await stack.enter_async_context(_http(config.http, make_app(pipeline, status)))
+        log.info("status page on http://%s/", http)
+        status.processing = True
+        systemd.notify("READY=1")
+
+        async def report_ready() -> None:
+            await session.live.wait()
+            if ready:
+                ready(Running(pipeline, status, mqtt, http))
+
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(_look_after(store, stop))
+            endless = (session.run(), _tick(session, store, status, quiet), report_ready())
+            running = [tasks.create_task(job) for job in endless]
+            await stop.wait()
+            systemd.notify("STOPPING=1")
+            status.processing = False
+            for task in running:
+                task.cancel()
+        quiet.report_rejections(final=True)
+        with systemd.taking_long():
+            store.upkeep(math.inf)  # Everything is due.
+    log.info("stopped after %d samples", pipeline.accepted_total)
+
+
+@contextlib.asynccontextmanager
+async def _http(address: Address, app: web.Application) -> AsyncIterator[Address]:
+    # Anyone on the port can send a bad request, and each would log a traceback.
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        listener = _listen(address, _HTTP_FIX)
+        await web.SockSite(runner, listener).start()
+        yield Address(address.host, listener.getsockname()[1])
+    finally:
+        await runner.cleanup()
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+async def _tick(session: Session, store: Store, status: ServiceStatus, quiet: QuietLog) -> None:
+    """Runs on the loop that ingests, so the watchdog hears nothing if that hangs."""
+    watchdog_s = systemd.watchdog_interval_s()
+    while True:
+        session.tick()
+        quiet.report_rejections()
+        status.checkpoint_time_s = store.checkpoint_time_s
+        status.unjournalled = store.unjournalled
+        status.storage_alarm = store.trouble
+        if watchdog_s:
+            systemd.notify("WATCHDOG=1")
+        await asyncio.sleep(min(TICK_S, watchdog_s or TICK_S))
+
+
+async def _look_after(store: Store, stop: asyncio.Event) -> None:
+    """Does the store's waiting for the disk in a thread, and its reading of the pipeline here."""
+    loop = asyncio.get_running_loop()
+
+    async def call(function: Callable[[], Any]) -> Any:
+        return function()
+
+    def on_loop(function: Callable[[], Any]) -> Any:
+        return asyncio.run_coroutine_threadsafe(call(function), loop).result()
+
+    while not stop.is_set():
+        if store.needs_upkeep(time.monotonic()):
+            await asyncio.to_thread(store.upkeep, time.monotonic(), on_loop)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), TICK_S)

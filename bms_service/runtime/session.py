@@ -1,0 +1,170 @@
+"""The service's persistent session: connect, catch up, receive, and connect again."""
+
+import asyncio
+import contextlib
+import logging
+import time
+
+from bms_service.errors import UserError
+from bms_service.outputs.service_status import ServiceStatus
+from bms_service.runtime.intake import Intake
+from bms_service.runtime.mqtt import Backoff, BrokerError, Link, connect
+from bms_service.runtime.mqtt_settings import MqttSettings
+from bms_service.runtime.publisher import Publisher
+from bms_service.runtime.quiet_log import QuietLog
+from bms_service.runtime.systemd import notify
+from bms_service.storage.session_file import SessionFile
+
+log = logging.getLogger(__name__)
+
+STALL_S = 5.0
+"""What waited this long for us, as in a paused process, is a backlog too."""
+_SETTLE_S = 0.2  # A broker may take a moment to start on its queue.
+_QUIET_ROUNDS = 3
+_LONGEST_BACKLOG_S = 60.0  # A busy stream on a slow link never has a quiet round.
+_GOODBYE_S = 3.0
+
+
+class Session:
+    def __init__(
+        self,
+        settings: MqttSettings,
+        stored: SessionFile,
+        intake: Intake,
+        publisher: Publisher,
+        status: ServiceStatus,
+        quiet: QuietLog,
+    ) -> None:
+        self.live = asyncio.Event()
+        """Connected, subscribed and past the backlog."""
+        self._settings = settings
+        self._stored = stored
+        self._intake = intake
+        self._publisher = publisher
+        self._status = status
+        self._quiet = quiet
+        self._status_topic = f"{settings.prefix}/status"
+        self._link: Link | None = None
+        self._backlog_qos: int | None = None
+        self._waited = 0
+        self._behind = asyncio.Event()
+        self._awake_s = time.monotonic()
+
+    async def run(self) -> None:
+        """Stay connected until cancelled, and then say goodbye."""
+        backoff = Backoff()
+        will = (self._status_topic, b"offline")
+        while True:
+            try:
+                async with connect(self._settings, self._stored.client_id(), will) as link:
+                    await self._attend(link)
+            except* UserError as errors:
+                error = errors.exceptions[0]
+                kind = "lost" if self._link else "refused" if _refused(error) else "unreachable"
+                self._quiet.say(kind, f"{error}. Trying again")
+                notify(f"STATUS={error}")
+            finally:
+                self._link = self._publisher.link = None
+                self._status.connected = False
+                self.live.clear()
+            await backoff.wait()
+
+    def tick(self) -> None:
+        """Call it about once a second."""
+        self._notice_stall()
+        link = self._link
+        if not (link and link.waiting):
+            self._status.lag_s = 0.0
+        # While a queue drains, a cell's silence says nothing of the cell.
+        if not link or self._backlog_qos is None:
+            self._intake.tick(time.time() - self._status.lag_s, self.live.is_set())
+        if link and self.live.is_set():
+            link.send(self._intake.decoder.keepalives(time.time()))
+
+    async def _attend(self, link: Link) -> None:
+        self._link = link
+        self._backlog_qos = 1 if link.resumed else None
+        self._intake.connected()
+        self._publisher.attach(link)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._receive(link))
+                tasks.create_task(self._publisher.publish_states(link))
+                tasks.create_task(self._publisher.publish_events(link))
+                await self._subscribe(link)
+                await self._catch_up(link)
+                link.send([(self._status_topic, b"online")], qos=1, retain=True)
+                self._status.connected = True
+                self.live.set()
+                self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
+                notify(f"STATUS=connected to {link.name}")
+                while True:
+                    await self._behind.wait()
+                    await self._catch_up(link)
+        except asyncio.CancelledError:
+            await self._goodbye(link)
+            raise
+
+    async def _subscribe(self, link: Link) -> None:
+        topics = self._intake.subscriptions()
+        if dropped := sorted(set(self._stored.subscriptions) - set(topics)):
+            await link.unsubscribe(dropped)
+        self._stored.remember(topics)
+        await link.subscribe(topics)
+
+    async def _receive(self, link: Link) -> None:
+        while True:
+            messages = await link.receive()
+            self._notice_stall()
+            self._intake.take(messages, self._backlog_qos)
+            link.ack(messages)
+            self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
+            if self._backlog_qos is not None:
+                self._waited += sum(message.qos >= self._backlog_qos for message in messages)
+            if link.dropped:
+                self._intake.decoder.rejections.add("queue_full", "a flood at QoS 0", link.dropped)
+                link.dropped = 0
+            if self._settings.publish_interval_s == 0 and link.congested:
+                await link.written()
+
+    async def _catch_up(self, link: Link) -> None:
+        """Wait for the backlog's end, which MQTT does not mark.
+
+        While the broker has a queue, each acknowledgement releases another message. So the queue
+        is empty once round trips to the broker bring nothing.
+        """
+        if self._backlog_qos is not None:
+            await asyncio.sleep(_SETTLE_S)
+            deadline_s, quiet = time.monotonic() + _LONGEST_BACKLOG_S, 0
+            while quiet < _QUIET_ROUNDS and time.monotonic() < deadline_s:
+                self._waited = 0
+                await link.unsubscribe([self._status_topic])  # Never subscribed: only an echo.
+                quiet = 0 if self._waited or link.waiting else quiet + 1
+        self._backlog_qos = None
+        self._behind.clear()
+
+    def _notice_stall(self) -> None:
+        now_s = time.monotonic()
+        if now_s - self._awake_s > STALL_S and self._link:
+            self._backlog_qos = 0
+            self._behind.set()
+        self._awake_s = now_s
+
+    async def _goodbye(self, link: Link) -> None:
+        with contextlib.suppress(BrokerError, TimeoutError):
+            async with asyncio.timeout(_GOODBYE_S):
+                # No broker keeps QoS 0 for us, so what has arrived is taken now or never.
+                while link.waiting:
+                    messages = await link.receive()
+                    self._intake.take(messages, self._backlog_qos)
+                    link.ack(messages)
+        with contextlib.suppress(BrokerError, TimeoutError):
+            async with asyncio.timeout(_GOODBYE_S):
+                await self._publisher.flush(link)
+        with contextlib.suppress(BrokerError, TimeoutError):
+            link.send([(self._status_topic, b"offline")], qos=1, retain=True)
+            await asyncio.wait_for(link.drain(), _GOODBYE_S)
+
+
+def _refused(error: BaseException) -> bool:
+    return isinstance(error, BrokerError) and error.refused
