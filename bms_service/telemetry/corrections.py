@@ -1,6 +1,7 @@
 """Sign, scale and shunt corrections for samples that need no mapping."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +15,15 @@ _FACTORS = np.dtype([("known", "?"), ("current", "f8"), ("voltage", "f8"), ("shu
 class Corrections:
     """Applies the sources that name no topics. For each key, the narrowest source wins.
 
-    One that names no pack leaves `mapped_packs` alone, as those have sources of their own.
+    One that names no pack leaves mapped packs alone, as those have sources of their own.
     """
 
     def __init__(
-        self, roster: Roster, sources: Sequence[Source], mapped_packs: Container[str]
+        self, roster: Roster, sources: Sequence[Source], is_mapped: Callable[[str], bool]
     ) -> None:
         self._roster = roster
         self._sources = sorted(sources, key=lambda s: (s.cell is not None, s.pack is not None))
-        self._mapped_packs = mapped_packs
+        self._is_mapped = is_mapped
         self._factors = np.zeros(0, _FACTORS)
 
     def apply(self, samples: Samples) -> Samples:
@@ -43,10 +44,9 @@ class Corrections:
         return samples
 
     def _merged(self, pack: str, cell: str) -> Source:
-        keys = {}
+        keys: dict[str, Any] = {}
         for source in self._sources:
-            covers = source.pack == pack if source.pack else pack not in self._mapped_packs
+            covers = source.pack == pack if source.pack else not self._is_mapped(pack)
             if covers and source.cell in (None, cell):
-                keys |= source.model_dump(include=set(CORRECTION_KEYS), exclude_defaults=False,
-                                          exclude_unset=True)  # fmt: skip
+                keys |= source.model_dump(include=set(CORRECTION_KEYS), exclude_unset=True)
         return Source(**keys)

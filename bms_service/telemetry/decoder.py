@@ -1,63 +1,93 @@
 """MQTT messages in, samples out."""
 
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Sequence
 
+import orjson
+from pydantic import TypeAdapter
+
+from bms_service.errors import UserError
 from bms_service.telemetry.corrections import Corrections
+from bms_service.telemetry.mapping import Mapping, PackState, Reader
 from bms_service.telemetry.native import CellReader, FrameReader
+from bms_service.telemetry.patterns import distinct_filters
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Refused, Roster
 from bms_service.telemetry.samples import Samples
 from bms_service.telemetry.sink import Sink
 from bms_service.telemetry.sources import Source
 
-_MAX_REMEMBERED_TOPIC = 300
+STATE_VERSION = 1
+MAX_TOPIC_LENGTH = 1024
+
+_STATE = TypeAdapter(dict[str, dict[str, PackState]])
 
 
 class Decoder:
-    """Decodes the service's own format. It has no I/O and no clock."""
+    """Decodes the service's own format and every configured source. It has no I/O and no clock."""
 
-    def __init__(self, roster: Roster, rejections: Rejections, prefix: str = "bms",
-                 sources: Sequence[Source] = ()) -> None:  # fmt: skip
+    def __init__(
+        self,
+        roster: Roster,
+        rejections: Rejections,
+        prefix: str = "bms",
+        sources: Sequence[Source] = (),
+    ) -> None:
         self.roster, self.rejections, self.prefix = roster, rejections, prefix
         self.sources = tuple(sources)
         self._sink = Sink(roster, rejections)
-        self._corrections = Corrections(roster, sources, ())
-        self._readers: dict[str, Callable[[bytes, float, int], None]] = {}
+        # Stored state is matched to a source by this digest, so a changed source starts afresh.
+        self._mappings = {
+            f"{zlib.crc32(source.model_dump_json().encode()):08x}": Mapping(source, self._sink)
+            for source in sources
+            if source.is_mapping
+        }
+        self._corrections = Corrections(
+            roster,
+            [source for source in sources if not source.is_mapping],
+            lambda pack: any(pack in mapping.packs for mapping in self._mappings.values()),
+        )
+        self._readers: dict[str, Sequence[Reader]] = {}
 
     def subscriptions(self) -> list[str]:
-        return [f"{self.prefix}/+/+/telemetry", f"{self.prefix}/+/telemetry"]
+        own = [f"{self.prefix}/+/+/telemetry", f"{self.prefix}/+/telemetry"]
+        mapped = [text for mapping in self._mappings.values() for text in mapping.filters()]
+        return distinct_filters(own + mapped)
 
     def connected(self) -> None:
         """Start the keepalives afresh."""
+        for mapping in self._mappings.values():
+            mapping.connected()
 
     def keepalives(self, now_s: float) -> list[tuple[str, bytes]]:
-        """The messages that are due now."""
-        return []
+        """The (topic, payload) pairs that are due now."""
+        due = (mapping.keepalive(now_s) for mapping in self._mappings.values())
+        return list(dict.fromkeys(message for message in due if message))
+
+    def feed(self, topic: str, payload: bytes, arrival_s: float, flags: int = 0) -> None:
+        """Decode one message. What is wrong with it is counted, and a foreign topic is ignored."""
+        readers = self._readers.get(topic)
+        if readers is None:
+            readers = self._find_readers(topic)
+        for read in readers:
+            try:
+                read(payload, arrival_s, flags)
+            except Refused as refusal:
+                self._sink.refuse(refusal, topic)
 
     def tick(self, now_s: float) -> None:
-        """Let time pass, for sources that are silent while steady."""
+        """Let time pass on the arrival clock, for sources that are silent while steady."""
+        for mapping in self._mappings.values():
+            mapping.tick(now_s)
 
     def finish(self) -> None:
         """The input has ended: give the samples that were waiting for more of it."""
-
-    def feed(self, topic: str, payload: bytes, arrival_s: float, flags: int = 0) -> None:
-        read = self._readers.get(topic)
-        if read is None:
-            if not (names := self._names(topic)):
-                return
-            kind = CellReader if len(names) == 2 else FrameReader
-            read = kind(self._sink, *names).read
-            if len(self._readers) > 2 * self.roster.max_cells:
-                self._readers.clear()
-            if len(topic) <= _MAX_REMEMBERED_TOPIC:
-                self._readers[topic] = read
-        try:
-            read(payload, arrival_s, flags)
-        except Refused as refusal:
-            self._sink.refuse(refusal, topic)
+        for mapping in self._mappings.values():
+            mapping.tick(None)
 
     def take(self) -> Samples:
-        return self.correct(self._sink.take())
+        """All the samples since the last call."""
+        return self._corrections.apply(self._sink.take())
 
     def correct(self, samples: Samples) -> Samples:
         """Apply the configured sign and scale, in place, to samples from a table."""
@@ -65,16 +95,51 @@ class Decoder:
 
     def key(self, topic: str) -> str | None:
         """The pack that a topic belongs to, or None if it is not telemetry."""
-        names = self._names(topic)
-        return names[0] if names else None
+        routes = (mapping.route(topic) for mapping in self._mappings.values())
+        packs = [route.pack for route in routes if route] or self._own_names(topic)
+        return packs[0] if packs else None
 
     def dump(self, key: str | None = None) -> bytes:
-        return b'{"version":1,"packs":{}}'
+        """What the sources hold between messages, for one pack or all."""
+        state = {
+            digest: mapping.packs if key is None else {key: mapping.packs[key]}
+            for digest, mapping in self._mappings.items()
+            if key is None or key in mapping.packs
+        }
+        return b'{"version":%d,"sources":%b}' % (STATE_VERSION, _STATE.dump_json(state))
 
     def load(self, data: bytes) -> None:
-        """The service's own format holds nothing between messages."""
+        """Restore the packs in a dump. Raises `UserError` if it is damaged or newer."""
+        try:
+            stored = orjson.loads(data)
+            newer = stored["version"] > STATE_VERSION
+            state = {} if newer else _STATE.validate_python(stored["sources"])
+        except (ValueError, KeyError, TypeError):
+            raise UserError("the stored state of the sources is damaged") from None
+        if newer:
+            raise UserError("the sources' state is from a newer bms-service: upgrade this one")
+        for digest, packs in state.items():
+            if digest in self._mappings:
+                self._mappings[digest].restore(packs)
 
-    def _names(self, topic: str) -> list[str]:
+    def _find_readers(self, topic: str) -> Sequence[Reader]:
+        names = self._own_names(topic)
+        if len(topic) > MAX_TOPIC_LENGTH:
+            if names:
+                self.rejections.add("bad_name", topic)
+            return ()
+        found = (mapping.reader(topic) for mapping in self._mappings.values())
+        readers = [reader for reader in found if reader]
+        if names and not readers:
+            readers = [(CellReader if len(names) == 2 else FrameReader)(self._sink, *names).read]
+        # Room for each cell's own topics. A flood of new ones costs a lookup, not memory.
+        if len(self._readers) > 3 * len(self.roster) + 1000:
+            self._readers.clear()
+        self._readers[topic] = readers
+        return readers
+
+    def _own_names(self, topic: str) -> list[str]:
+        """The pack, and the cell if there is one, in a topic of the service's own format."""
         if not topic.startswith(f"{self.prefix}/"):
             return []
         *names, last = topic[len(self.prefix) + 1 :].split("/", 3)

@@ -22,10 +22,9 @@ _NOT_A_NUMBER = re.compile(b"(" + _STRING + rb")|[-+]?\b(?:nan|inf|infinity|ovf)
 
 def parse(payload: bytes) -> Any:
     """The JSON value. A bare `nan` becomes NaN, so that it spoils only its own field."""
-    if len(payload) > MAX_PAYLOAD_BYTES:
-        raise Refused("too_large", f"over {MAX_PAYLOAD_BYTES} bytes")
-    if payload.count(b"[") + payload.count(b"{") > MAX_NESTING and _too_deep(payload):
-        raise Refused("too_large", f"nested more than {MAX_NESTING} deep")
+    # 91 and 123 are [ and {. Counting a byte by its number is the quickest way.
+    if len(payload) > MAX_PAYLOAD_BYTES or payload.count(91) + payload.count(123) > MAX_NESTING:
+        check_limits(payload)
     try:
         return orjson.loads(payload)
     except orjson.JSONDecodeError:
@@ -38,6 +37,10 @@ def parse(payload: bytes) -> Any:
         raise Refused("malformed", "not JSON") from None
 
 
-def _too_deep(payload: bytes) -> bool:
-    steps = (1 if bracket in b"[{" else -1 for bracket in _NOT_BRACKETS.sub(b"", payload))
-    return any(depth > MAX_NESTING for depth in accumulate(steps))
+def check_limits(payload: bytes) -> None:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise Refused("too_large", f"over {MAX_PAYLOAD_BYTES} bytes")
+    if len(payload) > MAX_NESTING:
+        steps = (1 if bracket in b"[{" else -1 for bracket in _NOT_BRACKETS.sub(b"", payload))
+        if any(depth > MAX_NESTING for depth in accumulate(steps)):
+            raise Refused("too_large", f"nested more than {MAX_NESTING} deep")

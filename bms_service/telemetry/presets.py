@@ -1,0 +1,42 @@
+"""The known bridges. They are data, in presets.toml."""
+
+import tomllib
+from importlib import resources
+from typing import Any, NamedTuple
+
+
+class Keepalive(NamedTuple):
+    """For a device that publishes only while it is asked to, and only what changes."""
+
+    topic: str
+    period_s: float
+    full_payload: str
+    """Asks for every value."""
+    quiet_payload: str
+    alive_topic: str
+    """While the device publishes here, its silent values are still fresh."""
+
+
+class Preset(NamedTuple):
+    keys: dict[str, Any]
+    """Defaults for the source's keys."""
+    example_device: str = ""
+    device_pattern: str = ".+"
+    charge_positive: bool = False
+    missing_temperature_c: float | None = None
+    keepalive: Keepalive | None = None
+    in_string: bool = True
+    faster: str = "make the bridge publish every few seconds"
+    finer: str = "make the bridge send three decimals"
+
+
+def _load() -> dict[str, Preset]:
+    tables = tomllib.loads(resources.files(__package__).joinpath("presets.toml").read_text("utf-8"))
+    for table in tables.values():
+        if "keepalive" in table:
+            table["keepalive"] = Keepalive(**table["keepalive"])
+    return {name: Preset(**table) for name, table in tables.items()}
+
+
+PRESETS = _load()
+NO_PRESET = Preset(keys={})
