@@ -90,6 +90,13 @@ class Column(NamedTuple):
     unit: Unit | None
     """None where nothing states it."""
 
+    def without_unit(self, text: str) -> str:
+        """`3.7` from `3.7 V`, if that is this column's unit."""
+        typed = re.fullmatch(r"(.*[\d)-])\s*([^\d\s)-]\D*)", text)
+        word = "".join(words(typed[2])) if typed else ""
+        is_ours = any(units.get(word) == (self.unit or Unit()) for units in UNITS.values())
+        return typed[1] if typed and is_ours else text
+
     def convert(self, values: Values) -> Values:
         if self.unit is None or self.unit == Unit():
             return values

@@ -58,7 +58,11 @@ class Grid:
 
     def is_cut_short(self, width: int) -> bool:
         """The file stops in the middle of its last row."""
-        return self.rows["stop"][-1] == len(self._block) and self.rows["width"][-1] < width
+        last = self.rows[-1]
+        return bool(last["stop"] == len(self._block) and last["width"] < width)
+
+    def is_utf8(self) -> bool:
+        return as_text(self._block).encode() == self._block
 
     def describe(self, row: int) -> str:
         start, stop, line = self.rows[["start", "stop", "line"]][row].tolist()

@@ -1,7 +1,7 @@
 """Find a table's header among its first lines, with its delimiter and its columns."""
 
 import csv
-import logging
+import re
 from typing import NamedTuple
 
 from bms_service.errors import UserError
@@ -9,8 +9,6 @@ from bms_service.telemetry.files import columns
 from bms_service.telemetry.files.columns import UNITS, Column
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.text import as_text
-
-log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t| "
 MAX_TITLE_LINES = 200
@@ -37,6 +35,11 @@ def split_line(line: bytes, delimiter: str) -> list[str]:
 
 def find_header(head: bytes, options: TableOptions) -> Header:
     """The first line that names a voltage and a current. Lines above it are a title."""
+    if re.match(rb'\s*\[?\s*\{\s*"', head):
+        raise UserError(
+            "it is JSON, but not one MQTT message on each line with its topic and payload. "
+            "Record with `bms record` or `mosquitto_sub -F %j`, or save a table as CSV."
+        )
     lines = head.split(b"\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES]
     best, best_score = None, (0, 0)
     for number, line in enumerate(lines):

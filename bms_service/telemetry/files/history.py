@@ -78,6 +78,8 @@ def read_history(
         with closing(sqlite3.connect("")) as database:
             database.execute("CREATE TABLE changes (entity, time_s, value)")
             database.executemany("INSERT INTO changes VALUES (?, ?, ?)", _without_statistics(rows))
+            if not entities:
+                return
             chosen = _choose(list(entities), options)
             changes = database.execute("SELECT * FROM changes ORDER BY time_s, rowid")
             readings = _with_repeats(_join(changes, chosen))
@@ -173,7 +175,7 @@ def _choose(entities: list[str], options: TableOptions) -> list[Column | None]:
         else:
             listed = ", ".join(map(repr, ([c.header for c in found] or entities)[:20]))
             raise UserError(
-                f"cannot tell which entity is the {quantity} among {listed or 'no rows'}. "
+                f"cannot tell which entity is the {quantity} among {listed}. "
                 f"Name it with --column {quantity}=ENTITY."
             )
     if len({columns.cell_name(c.header) for c in chosen[2:] if c}) < len(chosen[2:]):

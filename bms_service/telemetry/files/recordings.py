@@ -11,6 +11,7 @@ from typing import TypeAlias
 import orjson
 
 from bms_service.telemetry.files.batch import Message
+from bms_service.telemetry.files.spelling import parse_number
 from bms_service.telemetry.files.text import as_text, numbered_lines
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.samples import RETAINED
@@ -23,7 +24,9 @@ EXAMPLE_LINES = 200
 
 _STAMPED = re.compile(rb"(\d{9,10}(?:\.\d+)?|\d{4}-\d\d-\d\dT\S+) (.+)", re.S)
 _TOPIC = re.compile(r"(?=.*[^\W\d])(?=.*/)[^,;\t\"{]+")
-_RETAIN = {"0": 0, "false": 0, "1": RETAINED, "true": RETAINED}
+_QOS_AND_RETAIN = re.compile(
+    r'([,;\t]) ?"?[012](\.0)?"?\1 ?"?([01](\.0)?|false|true)"?\1 ?"?1\D?\d{3}', re.I
+)
 
 
 def recognise(head: bytes) -> LineFormat | None:
@@ -31,8 +34,7 @@ def recognise(head: bytes) -> LineFormat | None:
     lines = [line for _, line in islice(numbered_lines([head]), EXAMPLE_LINES)]
     for line_format in (_json_line, _recorder_row, _verbose_line):
         messages = [message for line in lines if (message := _parse(line_format, line))]
-        # Few tables could pass for the first two, so a damaged recording is still known.
-        if len(messages) > (len(lines) / 2 if line_format is _verbose_line else 0):
+        if len(messages) > (0 if line_format is _json_line else len(lines) / 2):
             if line_format is _recorder_row and all(_is_base64(m.payload) for m in messages):
                 return _base64_recorder_row
             return line_format
@@ -46,7 +48,8 @@ def read_recording(
     for number, line in numbered_lines(blocks):
         message = _parse(line_format, line)
         if message is None:
-            rejections.add("malformed", f"line {number}: {as_text(line[:120])}")
+            if line.strip(b",;\t "):
+                rejections.add("malformed", f"line {number}: {as_text(line[:120])}")
         elif period_s and math.isnan(message.arrival_s):
             # A topic that comes again starts the next period.
             if message.topic in seen or len(seen) > 100_000:
@@ -80,14 +83,14 @@ def _json_line(line: bytes) -> Message:
 
 def _recorder_row(line: bytes) -> Message:
     text = as_text(line)
-    delimiter = re.search(r"([,;\t])\"?[012]\"?\1\"?(0|1|false|true)\"?\1", text, re.I)
-    if not delimiter:
+    if not (middle := _QOS_AND_RETAIN.search(text)):
         raise ValueError
-    topic, payload, qos, retain, stamp, _ = next(csv.reader([text], delimiter=delimiter[1]))
-    if not _TOPIC.fullmatch(topic) or qos not in ("0", "1", "2") or retain.lower() not in _RETAIN:
+    fields = next(csv.reader([text], delimiter=middle[1], skipinitialspace=True))
+    topic, payload, qos, retain, stamp, _ = (field.strip() for field in fields[:6])
+    if any(fields[6:]) or not _TOPIC.fullmatch(topic) or float(qos) not in (0, 1, 2):
         raise ValueError
-    arrival_s = parse_time(stamp.replace(",", "."))
-    return Message(topic, payload.encode(), arrival_s, _RETAIN[retain.lower()])
+    flags = 0 if retain.lower() in ("0", "0.0", "false") else RETAINED
+    return Message(topic, payload.encode(), parse_time(parse_number(stamp, ".")), flags)
 
 
 def _is_base64(payload: bytes) -> bool:

@@ -136,7 +136,7 @@ def _number(text: Text, at: int, stop: int, decimal_mark: int) -> float:
         if ZERO <= text[at] <= NINE:
             digits += 1
             if mantissa < MAX_MANTISSA:
-                mantissa = mantissa * 10 + (np.int64(text[at]) - ZERO)
+                mantissa = mantissa * 10 + int(np.int64(text[at]) - ZERO)
                 exponent -= in_fraction
             else:
                 exponent += not in_fraction
@@ -154,7 +154,7 @@ def _number(text: Text, at: int, stop: int, decimal_mark: int) -> float:
         power = 0
         for place in range(at, stop):
             digits *= ZERO <= text[place] <= NINE
-            power = power * 10 + (np.int64(text[place]) - ZERO)
+            power = power * 10 + int(np.int64(text[place]) - ZERO)
         exponent += direction * power
     if digits == 0 or abs(exponent) >= len(POWERS_OF_TEN):
         return math.nan

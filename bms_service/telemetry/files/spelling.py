@@ -2,17 +2,21 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import UTC, datetime
 
 from bms_service.errors import UserError
-from bms_service.telemetry.times import parse_time
+from bms_service.telemetry.times import parse_iso, parse_time
 
 MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "unknown",
                      "unavailable"))  # fmt: skip
 
+_EPOCH = datetime(1970, 1, 1)
+_EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I | re.A)
-_SPACED = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2019](?=\d{3}(?!\d))")
+_SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_ACCOUNTANTS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -37,11 +41,18 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
+def unclear_marks(texts: Iterable[str]) -> dict[str, str]:
+    """The marks in numbers such as `3,712`, with an example of each."""
+    return {text[-4]: text for text in sorted(texts) if _TWO_WAYS.fullmatch(text)}
+
+
 def parse_number(text: str, decimal_mark: str) -> float:
     """NaN for a word that means "missing". Raises ValueError for any other text."""
-    text = _SPACED.sub("", text.strip().replace("\u2212", "-"))
+    text = _SPACED.sub("", unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-"))
     if text.lower() in MISSING:
         return math.nan
+    if negative := _ACCOUNTANTS.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if len(proved := decimal_marks([text])) == 1:
         decimal_mark = proved.pop()
     if _GROUPED[decimal_mark].fullmatch(text):
@@ -68,11 +79,11 @@ class Dates:
         """Raises ValueError for text that is no time."""
         if self._format:
             try:
-                return parse_time(datetime.strptime(text, self._format).isoformat())
+                return _unix_s(datetime.strptime(text, self._format))
             except re.error as error:
                 raise UserError(f"--time-format is not a strptime format: {error}.") from None
         try:
-            return parse_time(text)
+            return _unix_s(parse_iso(text)) if ":" in text else parse_time(text)
         except ValueError:
             pass
         if is_clock(text):
@@ -91,6 +102,10 @@ class Dates:
             minutes, seconds = divmod(_clock_s(clock), 60)
             clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
         return parse_time(f"{year}-{month:0>2}-{day:0>2}T{clock}")
+
+
+def _unix_s(moment: datetime) -> float:
+    return (moment - (_EPOCH_UTC if moment.tzinfo else _EPOCH)).total_seconds()
 
 
 def _clock_s(text: str) -> float:

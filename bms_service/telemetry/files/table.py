@@ -2,7 +2,7 @@
 
 import logging
 import math
-import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
@@ -14,7 +14,7 @@ from bms_service.telemetry.files import columns, spelling
 from bms_service.telemetry.files.batch import DEFAULT_CELL, DEFAULT_PACK, Batch
 from bms_service.telemetry.files.columns import Column, Unit
 from bms_service.telemetry.files.grid import Grid, Mask, Numbers
-from bms_service.telemetry.files.header import find_header
+from bms_service.telemetry.files.header import Header, find_header
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Refused, Roster
@@ -59,11 +59,11 @@ class _Table:
         )
         self._positions += [] if self._date is None else [self._date]
         self._periods = np.zeros(0)
-        self._warned: set[int] = set()
+        self._warned: set[str] = set()
         self._sign = self._choose_sign()
         self._mark = "."
         examples = self.grid(self.body, self.header.lines + 1)
-        self._marks = self._choose_marks(examples)
+        self._marks = _choose_marks(examples, self.header)
         self._mark = self._marks[self._columns["voltage"][0].position]
         if self._columns["time"]:
             self._study_times(examples)
@@ -107,26 +107,6 @@ class _Table:
             return 1.0
         log.info("%s counts charge as positive: reversing the current's sign", known)
         return -1.0
-
-    def _choose_marks(self, grid: Grid) -> dict[int, str]:
-        """Each column's decimal mark: the one that it proves, else the one that the rest do."""
-        numeric = [column for name in NUMERIC for column in self._columns[name]]
-        texts = {c.position: grid.texts(c.position, slice(EXAMPLE_ROWS)) for c in numeric}
-        proved = {position: spelling.decimal_marks(set(found)) for position, found in texts.items()}
-        anywhere = set().union(*proved.values())
-        marks = {}
-        for position, header, unit in numeric:
-            shown = {m for text in texts[position] for m in re.findall(r"^\W?\d+([.,])\d+$", text)}
-            # No battery has a thousand volts, so a mark in volts is a decimal mark.
-            in_volts = unit == Unit() and position in [c.position for c in self._columns["voltage"]]
-            choices = proved[position] or (in_volts and shown) or anywhere or shown or {"."}
-            if len(choices) > 1 and len(shown) == 1 and not proved[position]:
-                raise UserError(
-                    f"{texts[position][0]!r} in column {header!r} could be decimal or thousands. "
-                    "Save the file with one decimal mark and no thousands separators."
-                )
-            marks[position] = max(sorted(choices), key="".join(texts[position]).count)
-        return marks
 
     def _study_times(self, grid: Grid) -> None:
         column = self._columns["time"][0]
@@ -182,7 +162,7 @@ class _Table:
         return np.full(len(grid), np.nan)
 
     def _parse(self, text: str, column: Column) -> float:
-        return spelling.parse_number(text, self._marks[column.position])
+        return spelling.parse_number(column.without_unit(text), self._marks[column.position])
 
     def _numbers(self, grid: Grid, column: Column) -> tuple[Numbers, Mask]:
         """The column in our unit, NaN where it is missing, and where its text is no number."""
@@ -197,10 +177,9 @@ class _Table:
             return np.full(len(grid), np.nan)
         column = self._columns[quantity][0]
         values, bad = self._numbers(grid, column)
-        if bad.any() and column.position not in self._warned:
-            self._warned.add(column.position)
+        if bad.any():
             example = grid.describe(int(bad.argmax()))
-            log.warning("%r is unknown where it is no number, as in %r", column.header, example)
+            self._warn_once(quantity, f"{column.header!r} is unknown in rows such as {example!r}")
         values[np.isinf(values)] = np.nan
         return values
 
@@ -216,10 +195,12 @@ class _Table:
             packs = grid.texts(self._columns["pack"][0].position, first)
         if self._columns["cell"] and len(self._columns["voltage"]) == 1:
             cells = grid.texts(self._columns["cell"][0].position, first)
+        if not "".join(packs + cells).isascii() and not grid.is_utf8():
+            self._warn_once("names", "the file is not UTF-8, so names are read as Windows-1252")
         numbers = np.full(len(grid), -1, np.int32)
         for row, pack, cell in zip(first.tolist(), packs, cells, strict=True):
             try:
-                numbers[group[row]] = self._roster.enrol(pack.strip(), cell.strip())
+                numbers[group[row]] = self._roster.enrol(_name(pack), _name(cell))
             except Refused as refused:
                 self._skip(refused.reason, grid, usable & (group == group[row]))
         return np.where(usable, numbers[group], -1)
@@ -235,9 +216,47 @@ class _Table:
         self._periods += np.bincount(cells, minlength=len(self._periods))
         return times_s
 
+    def _warn_once(self, subject: str, warning: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            log.warning("%s", warning)
+
     def _skip(self, reason: str, grid: Grid, rows: Mask) -> None:
         if rows.any():
             self._rejections.add(reason, grid.describe(int(rows.argmax())), int(rows.sum()))
+
+
+def _choose_marks(grid: Grid, header: Header) -> dict[int, str]:
+    """Each column's decimal mark: the one that it proves, else the one that the rest do."""
+    numeric = [column for name in NUMERIC for column in header.columns[name]]
+    texts = {c.position: set(grid.texts(c.position, slice(EXAMPLE_ROWS))) for c in numeric}
+    proved = {position: spelling.decimal_marks(found) for position, found in texts.items()}
+    unclear = {position: spelling.unclear_marks(found) for position, found in texts.items()}
+    for position, _, unit in header.columns["voltage"]:
+        if unclear[position] and not proved[position]:
+            # No battery has thousands of volts, nor just a few millivolts.
+            in_volts = unit in (None, Unit())
+            proved[position] = (
+                set(unclear[position]) if in_volts else {*".,"} - {*unclear[position]}
+            )
+    anywhere = set().union(*proved.values())
+    marks = {}
+    for position, name, _ in numeric:
+        choices = proved[position] or anywhere or {"."}
+        if unclear[position] and not proved[position] and len(anywhere) != 1:
+            mark, example = next(iter(unclear[position].items()))
+            if mark + header.delimiter not in (".,", ",;"):
+                raise UserError(
+                    f"{example!r} in column {name!r} could hold decimals or thousands. "
+                    "Save the file with one decimal mark and no thousands separators."
+                )
+            choices = {mark}
+        marks[position] = max(sorted(choices, reverse=True), key="".join(texts[position]).count)
+    return marks
+
+
+def _name(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip())
 
 
 def _mend(
