@@ -1,0 +1,49 @@
+"""What the service asks of a refit, and what it gets back. Both travel and are stored as JSON."""
+
+from pydantic import BaseModel, ConfigDict
+
+from bms_service.cell.profile import Profile
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, ser_json_bytes="base64", val_json_bytes="base64"
+    )
+
+
+class History(_Message):
+    """One cell's part of a request."""
+
+    segments: bytes
+    """An array of `segments.SEGMENT`, oldest first."""
+    profile: int
+    """The profile that the cell uses now, as an index into the request's."""
+    young: bool
+    """The cell has not had time to age since it was first seen."""
+
+
+class RefitRequest(_Message):
+    """Cells of one pack that the user described alike."""
+
+    base: Profile
+    """The profile that the user chose."""
+    capacity_ah: float
+    empty_v: float | None
+    full_v: float | None
+    needs_gains: bool
+    profiles: tuple[Profile, ...] = ()
+    histories: tuple[History, ...] = ()
+
+
+class Verdict(_Message):
+    """The outcome for one cell."""
+
+    profile: int | None = None
+    """The profile to adopt, as an index into the result's. None keeps the cell's own."""
+    reason: str
+
+
+class RefitResult(_Message):
+    profiles: tuple[Profile, ...]
+    verdicts: tuple[Verdict, ...]
+    """One for each history."""

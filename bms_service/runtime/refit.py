@@ -1,0 +1,97 @@
+"""Run refits one at a time, each in a short-lived child process with limits."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Self
+
+from bms_service.cell.refit_messages import RefitRequest, RefitResult
+
+log = logging.getLogger(__name__)
+
+TIMEOUT_S = 540.0
+"""Less than the delay before a result is adopted, so that real-time input never waits for it."""
+SHORT_QUEUE = 4
+"""The most refits that a live driver will wait behind."""
+
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
+
+
+class SubprocessRefitter:
+    """The pipeline's `Refitter`. It starts nothing until a refit is due.
+
+    A `live` driver has input waiting, so it puts off an adoption rather than wait behind a queue.
+    """
+
+    command: tuple[str, ...] = (sys.executable, "-m", "bms_service.runtime.refit_child")
+
+    def __init__(self, live: bool = False, timeout_s: float = TIMEOUT_S) -> None:
+        self._live = live
+        self._timeout_s = timeout_s
+        self._queue = ThreadPoolExecutor(1, "refit")
+        self._unfinished: set[Future[RefitResult | None]] = set()
+        self._lock = threading.Lock()
+        self._child: subprocess.Popen[bytes] | None = None
+        self._closed = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def submit(self, request: RefitRequest) -> Future[RefitResult | None]:
+        future = self._queue.submit(self._run, request)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+    def can_wait(self) -> bool:
+        return not self._live or len(self._unfinished) <= SHORT_QUEUE
+
+    def close(self) -> None:
+        """Stop at once. The pipeline's stored state still holds the requests."""
+        with self._lock:
+            self._closed = True
+            if self._child:
+                self._child.kill()
+        self._queue.shutdown(cancel_futures=True)
+
+    def _run(self, request: RefitRequest) -> RefitResult | None:
+        try:
+            return RefitResult.model_validate_json(self._ask(request.model_dump_json().encode()))
+        except (OSError, ValueError) as error:
+            if not self._closed:
+                log.warning("a refit failed, and will be tried after more data: %s", error)
+            return None
+
+    def _ask(self, question: bytes) -> bytes:
+        with self._lock:
+            if self._closed:
+                raise ChildProcessError("the service is stopping")
+            child = self._child = subprocess.Popen(
+                self.command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                cwd=Path(__file__).parents[2],  # So that the child imports this same package.
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,  # Ctrl-C is for the parent to handle.
+            )
+        with child:
+            try:
+                answer, errors = child.communicate(question, self._timeout_s)
+            except subprocess.TimeoutExpired:
+                child.kill()
+                raise ChildProcessError(f"it took over {self._timeout_s:g} s") from None
+        if child.returncode < 0:
+            raise ChildProcessError(signal.strsignal(-child.returncode))
+        if child.returncode:
+            last_line = errors.decode(errors="replace").strip().rpartition("\n")[2]
+            raise ChildProcessError(last_line or f"exit status {child.returncode}")
+        return answer
