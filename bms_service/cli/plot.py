@@ -127,9 +127,10 @@ class ReplayPlot:
         if "error" in panels:
             _frame_errors(panels["error"], traces)
         if not any(trace.has("soh") for trace in traces):
-            panels["soh"].set_yticks([])
-            panels["soh"].text(0.5, 0.5, "No evidence of health in this log", ha="center",
-                               va="center", color="grey", transform=panels["soh"].transAxes)  # fmt: skip
+            health = panels["soh"]
+            health.set_yticks([])
+            health.text(0.5, 0.5, "No evidence of health in this log", ha="center", va="center",
+                        color="grey", transform=health.transAxes)  # fmt: skip
         shown = f", first {len(traces)} of {len(roster)} cells" if len(roster) > MAX_CELLS else ""
         figure.suptitle(f"Estimates with their 95 % intervals{shown}")
         _legend(figure, panels["soc"])
