@@ -30,6 +30,7 @@ from bms_service.runtime.publisher import Publisher
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.session import Session
+from bms_service.runtime.tasks import first_of
 from bms_service.storage.session_file import SessionFile
 from bms_service.storage.store import Store
 from bms_service.telemetry.rejections import Rejections
@@ -138,20 +139,18 @@ async def _serve(
         status.processing = True
         systemd.notify("READY=1")
 
-        async def report_ready() -> None:
+        async def report() -> None:
             await session.live.wait()
             if ready:
                 ready(Running(pipeline, status, mqtt, http))
 
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_look_after(store, stop))
-            endless = (session.run(), _tick(session, store, status, quiet), report_ready())
-            running = [tasks.create_task(job) for job in endless]
-            await stop.wait()
+            tasks.create_task(session.run(stop))
+            tasks.create_task(first_of(report(), stop.wait()))
+            await first_of(_tick(session, store, status, quiet), stop.wait())
             systemd.notify("STOPPING=1")
             status.processing = False
-            for task in running:
-                task.cancel()
         quiet.report_rejections(final=True)
         with systemd.taking_long():
             store.upkeep(math.inf)  # Everything is due.
@@ -203,5 +202,4 @@ async def _look_after(store: Store, stop: asyncio.Event) -> None:
     while not stop.is_set():
         if store.needs_upkeep(time.monotonic()):
             await asyncio.to_thread(store.upkeep, time.monotonic(), on_loop)
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(stop.wait(), TICK_S)
+        await first_of(asyncio.sleep(TICK_S), stop.wait())

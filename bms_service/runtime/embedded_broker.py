@@ -10,12 +10,14 @@ import shutil
 import stat
 import subprocess
 import tempfile
+import time
 from collections.abc import AsyncIterator
 from pathlib import Path
 
 from bms_service.errors import UserError
 from bms_service.runtime.mqtt import Backoff
 from bms_service.runtime.mqtt_settings import MqttSettings
+from bms_service.runtime.quiet_log import Pace
 
 log = logging.getLogger(__name__)
 
@@ -118,11 +120,13 @@ class _Server:
 
     async def supervise(self) -> None:
         """Start the server again whenever it exits."""
-        backoff = Backoff()
+        backoff, pace = Backoff(), Pace()
         while True:
             last = ""
             async for line in self._lines():
-                log.debug("embedded broker: %s", last := line)
+                last = line
+                if "[ERR]" in line and pace.allows(time.monotonic()):
+                    log.warning("embedded broker: %r", line.partition("[ERR] ")[2])
             log.error("the embedded broker stopped, and will be restarted. It last said: %s", last)
             await self.stop()
             await backoff.wait()

@@ -59,6 +59,7 @@ class Link:
         self.dropped = 0
         """QoS 0 messages that found the queue full."""
         self._client = client
+        self._loop = asyncio.get_running_loop()
         self._paho: Any = client._client
         self._splitter = Splitter()
         self._queue: list[Message] = []
@@ -69,6 +70,7 @@ class Link:
         self._confirmed = asyncio.Event()
         self._paho_read, self._paho.loop_read = self._paho.loop_read, self._read
         self._paho.on_publish = self._on_confirmed
+        self._paho.on_socket_register_write = self._on_output
         client._disconnected.add_done_callback(self._on_lost)
 
     @property
@@ -104,12 +106,16 @@ class Link:
             self._check()
             self._arrived.clear()
             await self._arrived.wait()
+        return self.receive_nowait()
+
+    def receive_nowait(self) -> list[Message]:
+        """The next messages that have already arrived, if any."""
         batch = self._queue[:BATCH_MESSAGES]
         del self._queue[:BATCH_MESSAGES]
         self._queue_bytes = self._queue_bytes - _size(batch) if self._queue else 0
         if self._paused and self.alive and not self._full():
             self._paused = False
-            asyncio.get_running_loop().add_reader(self._paho.socket().fileno(), self._read)
+            self._loop.add_reader(self._paho.socket().fileno(), self._read)
         return batch
 
     def ack(self, messages: Iterable[Message]) -> None:
@@ -196,7 +202,7 @@ class Link:
             messages = kept
             if kept and (connection := self._paho.socket()):
                 self._paused = True
-                asyncio.get_running_loop().remove_reader(connection.fileno())
+                self._loop.remove_reader(connection.fileno())
         self._queue += messages
         self._queue_bytes += _size(messages)
         self._arrived.set()
@@ -219,6 +225,13 @@ class Link:
             self._client._connected.set_exception(aiomqtt.MqttError(str(error)))
         if self.alive:
             self._client._disconnected.set_exception(error)
+
+    def _on_output(self, _client: object, _data: object, connection: socket.socket) -> None:
+        def watch() -> None:
+            if self._paho.socket() is connection:  # aiomqtt's own would watch a closed socket.
+                self._loop.add_writer(connection.fileno(), self._paho.loop_write)
+
+        self._loop.call_soon_threadsafe(watch)
 
     def _on_confirmed(self, _client: object, _data: object, packet_id: int, *_: object) -> None:
         self._unconfirmed.discard(packet_id)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bms_service.outputs.home_assistant import discovery
-from bms_service.outputs.payloads import cell_states, event_messages, pack_states
+from bms_service.outputs.payloads import Messages, cell_states, event_messages, pack_states
 from bms_service.pipeline.alarm_table import BY_NAME
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import Event, Stepped
@@ -45,7 +45,7 @@ class Publisher:
         cells = samples["cell"][stepped.accepted].tolist()
         if self.link and self._settings.publish_interval_s == 0 and cells:
             prefix = self._settings.prefix
-            self.link.send(cell_states(stepped.estimates, self._roster, prefix))
+            self._send(self.link, cell_states(stepped.estimates, self._roster, prefix))
             self._send_packs(self.link, self._packs_of(cells))
             self.announce(stepped.events, published=cells)
             if self._undiscovered():
@@ -104,12 +104,20 @@ class Publisher:
                 name, advice = "/".join(self._roster.names[event.cell]), BY_NAME[event.alarm].advice
                 self._quiet.say(f"alarm {event.alarm}", f"{name}: {event.alarm}. {advice}")
 
+    def _send(self, link: Link, messages: Messages, qos: int = 0, retain: bool = False) -> None:
+        # The embedded broker drops the whole connection for one such topic.
+        if not self._settings.broker and (spaced := [t for t, _ in messages if " " in t]):
+            fix = "the embedded broker allows no space in a topic: rename it, or use --broker"
+            self._quiet.say("space", f"cannot publish {spaced[0]!r}: {fix}")
+            messages = [message for message in messages if " " not in message[0]]
+        link.send(messages, qos, retain)
+
     def _packs_of(self, cells: Iterable[int]) -> list[str]:
         names = self._roster.names
         return list(dict.fromkeys([names[cell][0] for cell in cells]))
 
     def _send_packs(self, link: Link, packs: list[str]) -> None:
-        link.send(pack_states(self._pipeline, packs, self._settings.prefix))
+        self._send(link, pack_states(self._pipeline, packs, self._settings.prefix))
 
     async def _send_states(self, link: Link) -> None:
         for packs in self._slices(self._packs_of(self._changed)):
@@ -118,7 +126,7 @@ class Publisher:
             self._changed.difference_update(cells)
             if self._settings.cell_topics:
                 estimates = self._pipeline.estimates(np.array(cells, np.int32))
-                link.send(cell_states(estimates, self._roster, self._settings.prefix))
+                self._send(link, cell_states(estimates, self._roster, self._settings.prefix))
             self._send_packs(link, packs)
             await link.written()
 
@@ -136,7 +144,9 @@ class Publisher:
             if not self._unconfirmed:
                 count = min(_SLICE, len(self._events))
                 self._unconfirmed = [self._events.popleft() for _ in range(count)]
-            link.send(event_messages(self._unconfirmed, self._roster, self._settings.prefix), qos=1)
+            self._send(
+                link, event_messages(self._unconfirmed, self._roster, self._settings.prefix), qos=1
+            )
             await link.drain()
             self._unconfirmed = []
 
@@ -146,9 +156,8 @@ class Publisher:
     async def _send_discovery(self, link: Link) -> None:
         while cells := self._undiscovered()[: _SLICE // 8]:
             self._discovered = cells.stop
-            link.send(
-                discovery(cells, self._roster, self._settings.prefix, self._settings.cell_topics)
-            )
+            prefix, cell_topics = self._settings.prefix, self._settings.cell_topics
+            self._send(link, discovery(cells, self._roster, prefix, cell_topics), retain=True)
             # Home Assistant subscribes only now, and a slow source's next state is minutes away.
             asyncio.get_running_loop().call_later(_DISCOVERY_SETTLES_S, self.changed, cells)
             await link.written()

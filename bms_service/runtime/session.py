@@ -9,13 +9,13 @@ from bms_service.errors import UserError
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.runtime.intake import Intake
 from bms_service.runtime.mqtt import Backoff, BrokerError, Link, connect
+from bms_service.runtime.mqtt_packets import Message
 from bms_service.runtime.mqtt_settings import MqttSettings
 from bms_service.runtime.publisher import Publisher
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.systemd import notify
+from bms_service.runtime.tasks import first_of
 from bms_service.storage.session_file import SessionFile
-
-log = logging.getLogger(__name__)
 
 STALL_S = 5.0
 """What waited this long for us, as in a paused process, is a backlog too."""
@@ -50,24 +50,24 @@ class Session:
         self._behind = asyncio.Event()
         self._awake_s = time.monotonic()
 
-    async def run(self) -> None:
-        """Stay connected until cancelled, and then say goodbye."""
+    async def run(self, stop: asyncio.Event) -> None:
+        """Stay connected until `stop` is set, and then say goodbye."""
         backoff = Backoff()
         will = (self._status_topic, b"offline")
-        while True:
+        while not stop.is_set():
             try:
-                async with connect(self._settings, self._stored.client_id(), will) as link:
-                    await self._attend(link)
-            except* UserError as errors:
-                error = errors.exceptions[0]
-                kind = "lost" if self._link else "refused" if _refused(error) else "unreachable"
+                async with contextlib.AsyncExitStack() as stack:
+                    connection = connect(self._settings, self._stored.client_id(), will)
+                    link = await first_of(stack.enter_async_context(connection), stop.wait())
+                    if not stop.is_set():
+                        await self._attend(link, stop)
+            except UserError as error:
+                refused = isinstance(error, BrokerError) and error.refused
+                kind = "lost" if self._link else "refused" if refused else "unreachable"
                 self._quiet.say(kind, f"{error}. Trying again")
                 notify(f"STATUS={error}")
-            finally:
-                self._link = self._publisher.link = None
-                self._status.connected = False
-                self.live.clear()
-            await backoff.wait()
+            self._link = self._publisher.link = None
+            await first_of(backoff.wait(), stop.wait())
 
     def tick(self) -> None:
         """Call it about once a second."""
@@ -81,51 +81,62 @@ class Session:
         if link and self.live.is_set():
             link.send(self._intake.decoder.keepalives(time.time()))
 
-    async def _attend(self, link: Link) -> None:
+    async def _attend(self, link: Link, stop: asyncio.Event) -> None:
         self._link = link
         self._backlog_qos = 1 if link.resumed else None
         self._intake.connected()
         self._publisher.attach(link)
         try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._receive(link))
-                tasks.create_task(self._publisher.publish_states(link))
-                tasks.create_task(self._publisher.publish_events(link))
-                await self._subscribe(link)
-                await self._catch_up(link)
-                link.send([(self._status_topic, b"online")], qos=1, retain=True)
-                self._status.connected = True
-                self.live.set()
-                self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
-                notify(f"STATUS=connected to {link.name}")
-                while True:
-                    await self._behind.wait()
-                    await self._catch_up(link)
-        except asyncio.CancelledError:
-            await self._goodbye(link)
-            raise
+            await first_of(
+                self._receive(link),
+                self._publisher.publish_states(link),
+                self._publisher.publish_events(link),
+                self._go_live(link),
+                stop.wait(),
+            )
+        finally:
+            self._status.connected = False
+            self.live.clear()
+            # No broker keeps QoS 0 for us, so what has arrived is taken now or never.
+            while messages := link.receive_nowait():
+                self._take(link, messages)
+        with contextlib.suppress(BrokerError):
+            await first_of(self._publisher.flush(link), asyncio.sleep(_GOODBYE_S))
+            link.send([(self._status_topic, b"offline")], qos=1, retain=True)
+            await first_of(link.drain(), asyncio.sleep(_GOODBYE_S))
 
-    async def _subscribe(self, link: Link) -> None:
+    async def _go_live(self, link: Link) -> None:
         topics = self._intake.subscriptions()
         if dropped := sorted(set(self._stored.subscriptions) - set(topics)):
             await link.unsubscribe(dropped)
         self._stored.remember(topics)
         await link.subscribe(topics)
+        await self._catch_up(link)
+        link.send([(self._status_topic, b"online")], qos=1, retain=True)
+        self._status.connected = True
+        self.live.set()
+        self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
+        notify(f"STATUS=connected to {link.name}")
+        while True:
+            await self._behind.wait()
+            await self._catch_up(link)
 
     async def _receive(self, link: Link) -> None:
         while True:
-            messages = await link.receive()
-            self._notice_stall()
-            self._intake.take(messages, self._backlog_qos)
-            link.ack(messages)
-            self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
-            if self._backlog_qos is not None:
-                self._waited += sum(message.qos >= self._backlog_qos for message in messages)
-            if link.dropped:
-                self._intake.decoder.rejections.add("queue_full", "a flood at QoS 0", link.dropped)
-                link.dropped = 0
+            self._take(link, await link.receive())
             if self._settings.publish_interval_s == 0 and link.congested:
                 await link.written()
+
+    def _take(self, link: Link, messages: list[Message]) -> None:
+        self._notice_stall()
+        self._intake.take(messages, self._backlog_qos)
+        link.ack(messages)
+        self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
+        if self._backlog_qos is not None:
+            self._waited += sum(message.qos >= self._backlog_qos for message in messages)
+        if link.dropped:
+            self._intake.decoder.rejections.add("queue_full", "a flood at QoS 0", link.dropped)
+            link.dropped = 0
 
     async def _catch_up(self, link: Link) -> None:
         """Wait for the backlog's end, which MQTT does not mark.
@@ -149,22 +160,3 @@ class Session:
             self._backlog_qos = 0
             self._behind.set()
         self._awake_s = now_s
-
-    async def _goodbye(self, link: Link) -> None:
-        with contextlib.suppress(BrokerError, TimeoutError):
-            async with asyncio.timeout(_GOODBYE_S):
-                # No broker keeps QoS 0 for us, so what has arrived is taken now or never.
-                while link.waiting:
-                    messages = await link.receive()
-                    self._intake.take(messages, self._backlog_qos)
-                    link.ack(messages)
-        with contextlib.suppress(BrokerError, TimeoutError):
-            async with asyncio.timeout(_GOODBYE_S):
-                await self._publisher.flush(link)
-        with contextlib.suppress(BrokerError, TimeoutError):
-            link.send([(self._status_topic, b"offline")], qos=1, retain=True)
-            await asyncio.wait_for(link.drain(), _GOODBYE_S)
-
-
-def _refused(error: BaseException) -> bool:
-    return isinstance(error, BrokerError) and error.refused
