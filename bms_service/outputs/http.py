@@ -9,6 +9,7 @@ import orjson
 from aiohttp import web
 
 from bms_service.outputs import metrics
+from bms_service.outputs.page import Page
 from bms_service.outputs.payloads import cell_objects
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.core import Pipeline
@@ -35,6 +36,7 @@ def make_app(pipeline: Pipeline, status: ServiceStatus) -> web.Application:
     app.add_routes(
         [web.get("/api/cells", cells), web.get("/metrics", scrape), web.get("/healthz", health)]
     )
+    Page(pipeline, status).add_to(app)
     return app
 
 

@@ -1,0 +1,109 @@
+"""The demo's table: redrawn in place on a terminal, and printed now and then otherwise."""
+
+import functools
+import logging
+import math
+import time
+
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from bms_service.pipeline.alarm_table import alarm_names
+from bms_service.runtime.demo import SPEED, Moment
+from bms_service.simulation import demo_pack
+
+REDRAW_S = 0.2
+REPRINT_S = 10.0
+
+
+class DemoView:
+    def __init__(self, duration_s: float) -> None:
+        self._console = Console(highlight=False, markup=False)
+        self._live = Live(console=self._console, auto_refresh=False)
+        self._duration_s = duration_s
+        self._due_s = 0.0
+        self._started = False
+        self._unshown: Moment | None = None
+
+    def show(self, moment: Moment) -> None:
+        if not self._started:
+            self._start(moment)
+        self._unshown = moment
+        if time.monotonic() >= self._due_s:
+            self._draw()
+
+    def close(self) -> None:
+        self._draw()
+        self._live.stop()
+
+    def _start(self, moment: Moment) -> None:
+        self._started = True
+        ending = f"It stops after {self._duration_s:g} s."
+        self._console.print(
+            f"{len(demo_pack.HEALTH)} simulated {demo_pack.CHEMISTRY} cells in series, rated "
+            f"{demo_pack.RATED_AH:g} Ah, at {SPEED // 60} minutes a second. One is weak, and the "
+            "current sensor is biased. The service is told only the chemistry and the rating. "
+            f"{ending if math.isfinite(self._duration_s) else 'Ctrl-C stops it.'}\n"
+        )
+        if self._console.is_interactive:
+            # The table shows the alarms, and log lines would tear it.
+            logging.getLogger("bms_service").setLevel(logging.ERROR)
+            self._live.start()
+
+    def _draw(self) -> None:
+        moment, self._unshown = self._unshown, None
+        if moment and self._live.is_started:
+            self._live.update(_report(moment), refresh=True)
+            self._due_s = time.monotonic() + REDRAW_S
+        elif moment:
+            self._console.print(_report(moment), "")
+            self._due_s = time.monotonic() + REPRINT_S
+
+
+_true_soh = functools.cache(demo_pack.true_soh)
+
+
+def _report(moment: Moment) -> Group:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column("\nCell")
+    for quantity in ("SoC, %", "Capacity, Ah", "SoH, %"):
+        table.add_column(f"{quantity}\nestimate", justify="right", no_wrap=True)
+        table.add_column("\ntrue", justify="right", style="cyan", no_wrap=True)
+    table.add_column("\nAlarms", style="yellow", min_width=17)
+    for k, (cell, truth) in enumerate(zip(moment.estimates, moment.truth, strict=True)):
+        table.add_row(
+            str(k + 1),
+            _percent(cell["soc"], cell["soc_low"], cell["soc_high"]),
+            f"{100 * min(truth['soc'], 1):5.1f}",
+            _number(cell["capacity_ah"], ".2f"),
+            f"{demo_pack.RATED_AH * demo_pack.HEALTH[k]:.2f}",
+            _percent(cell["soh"], cell["soh_low"], cell["soh_high"]),
+            f"{100 * _true_soh()[k]:5.1f}",
+            " ".join(alarm_names(int(cell["alarms"]))),
+        )
+    current_a = moment.truth["current_a"][0]
+    flow = f"{'charging' if current_a < 0 else 'discharging'} at {abs(current_a):.1f} A"
+    offset_ma = _number(1000 * moment.estimates["current_offset_a"].mean(), ".0f")
+    return Group(
+        Text(f"Hour {moment.simulated_s / 3600:.1f}, {flow if current_a else 'at rest'}", "bold"),
+        table,
+        Text(
+            f"Sensor offset, mA: estimate {offset_ma}, "
+            f"true {1000 * demo_pack.SENSOR.current_offset_a:.0f}\n"
+            "± spans the 95 % interval. A dash is not known yet."
+        ),
+        Text(f"Status page: http://{moment.http}/", "bold"),
+    )
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
+
+
+def _percent(value: float, low: float, high: float) -> str:
+    if not math.isfinite(value):
+        return "-".rjust(11)
+    return f"{100 * value:5.1f} ±{100 * max(high - value, value - low):4.1f}"

@@ -1,0 +1,100 @@
+"""The status page: its files, and the two private feeds that its script polls."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+from aiohttp import web
+
+from bms_service.outputs.history import History
+from bms_service.outputs.payloads import cell_objects, pack_objects
+from bms_service.outputs.service_status import ServiceStatus
+from bms_service.pipeline.alarm_table import ALARMS
+from bms_service.pipeline.core import Pipeline
+from bms_service.pipeline.results import CHOICES
+
+STATIC = Path(__file__).parent / "static"
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_GLANCE = ("soc", "soc_low", "soc_high", "voltage_v", "soh")
+
+
+class Page:
+    def __init__(self, pipeline: Pipeline, status: ServiceStatus) -> None:
+        self._pipeline, self._status = pipeline, status
+        self._history = History()
+        self._files = {path.name: path for path in STATIC.iterdir() if path.suffix in _TYPES}
+
+    def add_to(self, app: web.Application) -> None:
+        app.router.add_get("/", self._file)
+        app.router.add_get("/page/overview", self._overview)
+        app.router.add_get("/page/cell", self._cell)
+        app.router.add_get("/page/{name}", self._file)
+        app.cleanup_ctx.append(self._recording)
+
+    async def _recording(self, _: web.Application) -> AsyncIterator[None]:
+        async def record() -> None:
+            while True:
+                await asyncio.sleep(self._history.period_s)
+                if cells := len(self._pipeline.roster):
+                    self._history.add(time.monotonic(), self._pipeline.estimates(), cells)
+
+        task = asyncio.create_task(record())
+        yield
+        task.cancel()
+
+    async def _file(self, request: web.Request) -> web.Response:
+        path = self._files.get(request.match_info.get("name", "index.html"))
+        if path is None:
+            raise web.HTTPNotFound
+        return web.Response(
+            body=path.read_bytes(),
+            content_type=_TYPES[path.suffix],
+            charset="utf-8",
+            headers=HEADERS,
+        )
+
+    async def _overview(self, _: web.Request) -> web.Response:
+        """Cells go as columns, which are a tenth the size of /api/cells."""
+        pipeline, status = self._pipeline, self._status
+        estimates = pipeline.estimates()
+        cells = {name: estimates[name].round(4) for name in _GLANCE} | {
+            "name": [pipeline.roster.names[cell] for cell in estimates["cell"].tolist()],
+            "status": estimates["status"].tolist(),
+            "alarms": estimates["alarms"].tolist(),
+        }
+        return _json(
+            connected=status.connected,
+            storage_alarm=status.storage_alarm,
+            rejected={reason: n for reason, n in pipeline.rejections.counts.items() if n},
+            statuses=CHOICES["status"],
+            alarms=[{"name": a.name, "severity": a.severity, "advice": a.advice} for a in ALARMS],
+            packs=pack_objects(pipeline, list(pipeline.roster.packs)),
+            cells=cells,
+        )
+
+    async def _cell(self, request: web.Request) -> web.Response:
+        roster = self._pipeline.roster
+        cell = roster.find(request.query.get("pack", ""), request.query.get("cell", ""))
+        if cell is None:
+            raise web.HTTPNotFound(text="no such cell\n")
+        (state,) = cell_objects(self._pipeline.estimates(np.array([cell], np.int32)), roster)
+        return _json(state=state, history=self._history.of(cell, time.monotonic()))
+
+
+def _json(**content: Any) -> web.Response:
+    body = orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+    return web.Response(body=body, content_type="application/json", headers=HEADERS)
