@@ -1,0 +1,1 @@
+"""The pipeline on Kafka. Only `settings` can be imported without the extra `fleet`."""
