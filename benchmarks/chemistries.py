@@ -1,0 +1,205 @@
+"""Derive the built-in profiles: the mean and the spread of a family of real cells.
+
+    python -m benchmarks.chemistries          # Rewrites bms_service/cell/profiles/.
+    python -m bms_service.calibration.gains   # The gain tables are tied to the profiles.
+"""
+
+import functools
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.scenarios import CELLS, load
+from bms_service.calibration.fit import fit_profile
+from bms_service.calibration.observations import Array
+from bms_service.calibration.regression import CURVE_SOC, TABLE_SOC
+from bms_service.cell.circuit import resistances
+from bms_service.cell.model import build_model
+from bms_service.cell.profile import (
+    CHEMISTRIES,
+    Chemistry,
+    Curves,
+    Profile,
+    Resistance,
+    save_profile,
+)
+
+PROFILES = Path(__file__).parents[1] / "bms_service" / "cell" / "profiles"
+PUBLISHED = Path(__file__).with_name("chemistries_published.toml")
+
+MEASURED = {
+    "Panasonic": "Panasonic 18650PF: fitted to data of P. Kollmeyer, Univ. of Wisconsin-Madison",
+    "CALCE": "Samsung INR18650-20R: fitted to data of CALCE, University of Maryland",
+    "LFP": "A123: fitted to data of G. Plett, University of Colorado Colorado Springs",
+    "Lead-acid": "Sealed 12 V block: fitted to data of V. Sulzer et al., arXiv 1902.01771",
+}
+
+
+class Traits(NamedTuple):
+    """What is set by hand, from what is generally true of a chemistry."""
+
+    empty_v: float
+    full_v: float
+    rested_full_v: float
+    """A charger stops while current still flows, so a full cell rests below the charge voltage."""
+    sigma_floor_v: float
+    """For what a small family misses: temperature, age, and the voltmeter's error."""
+    residual_v: float
+    hysteresis_v: float
+    hysteresis_span: float
+    charging_v: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """At empty, at SoC 0.7 and at full."""
+    ohm_ah: tuple[float, float, float, float] = (0.1, 0.03, 0.04, 0.05)
+    """A middling cell's. It is averaged with the measured cells, which are few."""
+    tau_s: tuple[float, float, float] = (8.0, 60.0, 600.0)
+
+
+TRAITS: dict[Chemistry, Traits] = {
+    "li-ion": Traits(2.5, 4.2, 4.18, 0.015, 0.015, 0.005, 0.05),
+    "lfp": Traits(2.0, 3.6, 3.55, 0.010, 0.010, 0.015, 0.05),
+    "lead-acid": Traits(
+        10.5, 14.4, 13.2, 0.08, 0.05, 0.05, 0.05, (0.2, 0.4, 1.6), (0.8, 0.3, 0.4, 0.6)
+    ),
+}
+ERROR_SPAN = 0.5
+"""The 4.2 V cells' departures from their mean are correlated by 0.4 at a distance of 0.4."""
+RESISTANCE_SIGMA = 0.7
+"""Power cells and energy cells differ by a factor of five in resistance times capacity."""
+
+
+def family_profile(chemistry: Chemistry, leave_out: str | None = None) -> Profile:
+    """The built-in profile. Nothing of the cell named by `leave_out` reaches it."""
+    names = [name for name in MEASURED if CELLS[name].chemistry == chemistry and name != leave_out]
+    fits = [_measured(name) for name in names]
+    shapes = _published(chemistry) | {
+        MEASURED[name]: _curve(fit, "ocv_v") for name, fit in zip(names, fits, strict=True)
+    }
+    members, traits = np.array(list(shapes.values())), TRAITS[chemistry]
+    # The spread of one more cell about a mean that is itself estimated from few.
+    spread_v = members.std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(members))
+
+    plain = _plain(chemistry)
+    curves = {
+        name: np.mean([_curve(profile, name) for profile in (plain, *fits)], axis=0)
+        for name in ("residual_v", "hysteresis_v", "charging_v")
+    }
+    curves |= {
+        "soc": CURVE_SOC,
+        "ocv_v": members.mean(axis=0),
+        "ocv_sigma_v": np.hypot(spread_v, traits.sigma_floor_v),
+    }
+    return plain.model_copy(
+        update={
+            "notes": ("The mean and spread of these cells' OCV curves:", *shapes),
+            "curves": Curves(**{name: _rounded(curve) for name, curve in curves.items()}),
+            "resistance": _typical_resistance([plain, *fits], traits),
+        }
+    )
+
+
+def _rounded(values: Array) -> tuple[float, ...]:
+    return tuple(values.round(4).tolist())
+
+
+def _curve(profile: Profile, name: str) -> Array:
+    return np.interp(CURVE_SOC, profile.curves.soc, getattr(profile.curves, name))
+
+
+def _typical_resistance(profiles: list[Profile], traits: Traits) -> Resistance:
+    """Each resistor takes its mean share of the geometric mean of the cells' totals."""
+    models = [build_model(profile, 1.0) for profile in profiles]
+    ohm_ah = np.array([[resistances(m, soc, 25.0) for soc in TABLE_SOC] for m in models])
+    totals = ohm_ah.sum(axis=2, keepdims=True)
+    typical = (ohm_ah / totals).mean(axis=0) * np.exp(np.log(totals).mean(axis=0))
+    return Resistance(
+        tau_s=traits.tau_s,
+        sigma=RESISTANCE_SIGMA,
+        soc=_rounded(TABLE_SOC),
+        temperature_c=(25.0,),
+        **{f"r{k}_ohm_ah": (_rounded(row),) for k, row in enumerate(typical.T)},
+    )
+
+
+@functools.cache
+def _measured(name: str) -> Profile:
+    cell = CELLS[name]
+    logs = [load(cell, file) for file in cell.fit]
+    return fit_profile(logs, _plain(cell.chemistry), cell.capacity_ah)
+
+
+@functools.cache
+def _plain(chemistry: Chemistry) -> Profile:
+    """A prior that owes nothing to the measured cells."""
+    traits, members = TRAITS[chemistry], np.array(list(_published(chemistry).values()))
+    level = np.ones(len(CURVE_SOC))
+    return Profile(
+        name=chemistry,
+        chemistry=chemistry,
+        origin="generic",
+        empty_v=traits.empty_v,
+        full_v=traits.full_v,
+        ocv_error_span=ERROR_SPAN,
+        hysteresis_span=traits.hysteresis_span,
+        curves=Curves(
+            soc=_rounded(CURVE_SOC),
+            ocv_v=_rounded(members.mean(axis=0)),
+            ocv_sigma_v=_rounded(np.hypot(members.std(axis=0, ddof=1), traits.sigma_floor_v)),
+            residual_v=_rounded(traits.residual_v * level),
+            hysteresis_v=_rounded(traits.hysteresis_v * level),
+            charging_v=_rounded(np.interp(CURVE_SOC, (0, 0.7, 1), traits.charging_v)),
+        ),
+        resistance=Resistance(
+            tau_s=traits.tau_s,
+            sigma=RESISTANCE_SIGMA,
+            soc=(0.0, 0.2, 1.0),
+            temperature_c=(25.0,),
+            **{f"r{k}_ohm_ah": ((2 * r, r, r),) for k, r in enumerate(traits.ohm_ah)},
+        ),
+    )
+
+
+@functools.cache
+def _published(chemistry: Chemistry) -> dict[str, Array]:
+    """Each curve by its credit, cut off where a charged cell rests."""
+    shapes = {}
+    for entry in tomllib.loads(PUBLISHED.read_text(encoding="utf-8"))[chemistry]:
+        soc, ocv_v = _pybamm(entry["pybamm"]) if "pybamm" in entry else (entry["soc"], entry["ocv_v"])
+        ocv_v = np.maximum.accumulate(ocv_v)
+        full_soc = np.interp(TRAITS[chemistry].rested_full_v, ocv_v, soc)
+        shapes[entry["credit"]] = np.interp(CURVE_SOC * full_soc, soc, ocv_v)
+    return shapes
+
+
+def _pybamm(parameter_set: str) -> tuple[Array, Array]:
+    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
+    import pybamm
+
+    values = pybamm.ParameterValues(parameter_set)
+    anode_empty, anode_full, cathode_full, cathode_empty = (
+        pybamm.lithium_ion.get_min_max_stoichiometries(values)
+    )
+    soc = np.linspace(0, 1, 1001)
+
+    def potential(electrode: str, empty: float, full: float) -> Any:
+        stoichiometry = pybamm.Vector(empty + soc * (full - empty))
+        return np.ravel(values.evaluate(values[f"{electrode} electrode OCP [V]"](stoichiometry)))
+
+    cathode_v = potential("Positive", cathode_empty, cathode_full)
+    return soc, cathode_v - potential("Negative", anode_empty, anode_full)
+
+
+def main() -> None:
+    print("| Profile | Cells | OCV spread at SoC 0.1, 0.5, 0.9 (mV) |\n|---|---|---|")
+    for chemistry in CHEMISTRIES:
+        profile = family_profile(chemistry)
+        save_profile(profile, PROFILES / f"{chemistry}.toml")
+        spread = np.interp((0.1, 0.5, 0.9), CURVE_SOC, profile.curves.ocv_sigma_v)
+        millivolts = ", ".join(f"{1000 * value:.0f}" for value in spread)
+        print(f"| `{chemistry}` | {len(profile.notes) - 1} | {millivolts} |")
+
+
+if __name__ == "__main__":
+    main()
