@@ -1,7 +1,7 @@
 """Derive the built-in profiles: the mean and the spread of a family of real cells.
 
-    python -m benchmarks.chemistries          # Rewrites bms_service/cell/profiles/.
-    python -m bms_service.calibration.gains   # The gain tables are tied to the profiles.
+python -m benchmarks.chemistries          # Rewrites bms_service/cell/profiles/.
+python -m bms_service.calibration.gains   # The gain tables are tied to the profiles.
 """
 
 import functools
@@ -166,7 +166,9 @@ def _published(chemistry: Chemistry) -> dict[str, Array]:
     """Each curve by its credit, cut off where a charged cell rests."""
     shapes = {}
     for entry in tomllib.loads(PUBLISHED.read_text(encoding="utf-8"))[chemistry]:
-        soc, ocv_v = _pybamm(entry["pybamm"]) if "pybamm" in entry else (entry["soc"], entry["ocv_v"])
+        soc, ocv_v = (
+            _pybamm(entry["pybamm"]) if "pybamm" in entry else (entry["soc"], entry["ocv_v"])
+        )
         ocv_v = np.maximum.accumulate(ocv_v)
         full_soc = np.interp(TRAITS[chemistry].rested_full_v, ocv_v, soc)
         shapes[entry["credit"]] = np.interp(CURVE_SOC * full_soc, soc, ocv_v)
