@@ -70,7 +70,7 @@ groups:
       # One is written each hour while samples arrive.
       - alert: BmsCheckpointOld
         expr: time() - bms_checkpoint_timestamp_seconds > 3 * 3600 and increase(bms_samples_total[30m]) > 0
-        for: 90m
+        for: 10m
         labels:
           severity: warning
         annotations:

@@ -3,7 +3,8 @@
 rule_files: [alerts.yml]
 
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_cell_alarm{pack="a",cell="3",alarm="over_voltage",severity="critical"}', values: 1 1 stale }
     alert_rule_test:
       - alertname: BmsCellAlarm
@@ -13,7 +14,8 @@ tests:
             exp_annotations: { summary: "a/3: over_voltage" }
       - { alertname: BmsCellAlarm, eval_time: 2m }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_pack_capacity_coulombs{pack="a"}', values: 1000x400 }
       - { series: 'bms_pack_capacity_coulombs{pack="b"}', values: 1000x400 }
       - { series: 'bms_pack_balancing_gain_coulombs{pack="a"}', values: 150x400 }
@@ -26,7 +28,8 @@ tests:
           - exp_labels: { pack: a, severity: info }
             exp_annotations: { summary: Balancing a would add 15% to its capacity }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'up{job="bms",instance="a"}', values: 0x10 }
       - { series: 'up{job="bms",instance="b"}', values: 1 1 1 0x7 }
       - { series: 'up{job="other",instance="c"}', values: 0x10 }
@@ -37,7 +40,8 @@ tests:
           - exp_labels: { job: bms, instance: a, severity: critical }
             exp_annotations: { summary: "a does not answer, so no cell is watched" }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_mqtt_connected{instance="a"}', values: 0x60 }
       - { series: 'bms_mqtt_connected{instance="b"}', values: 0 0 0 1x57 }
       - { series: 'bms_samples_total{instance="a"}', values: 5x60 }
@@ -49,7 +53,8 @@ tests:
             exp_annotations: { summary: a is not connected to its broker }
       - { alertname: BmsNoSamples, eval_time: 1h }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_mqtt_connected{instance="a"}', values: 1x60 }
       - { series: 'bms_mqtt_connected{instance="b"}', values: 1x60 }
       - { series: 'bms_samples_total{instance="a"}', values: 5x60 }
@@ -61,7 +66,8 @@ tests:
           - exp_labels: { instance: a, severity: warning }
             exp_annotations: { summary: "a accepts no samples: run bms check" }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_samples_total{instance="a"}', values: 0+100x60 }
       - { series: 'bms_samples_total{instance="b"}', values: 0+100x60 }
       - { series: 'bms_samples_rejected_total{instance="a",reason="spike"}', values: 0+10x60 }
@@ -74,7 +80,8 @@ tests:
           - exp_labels: { instance: a, reason: spike, severity: warning }
             exp_annotations: { summary: a rejects many samples as spike }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_lag_seconds{instance="a"}', values: 30x15 }
       - { series: 'bms_lag_seconds{instance="b"}', values: 30x7 0x7 }
       - { series: 'bms_storage_ok{instance="a"}', values: 0x15 }
@@ -91,15 +98,16 @@ tests:
           - exp_labels: { instance: a, severity: critical }
             exp_annotations: { summary: "a cannot store its state: check the disk" }
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - { series: 'bms_checkpoint_timestamp_seconds{instance="a"}', values: 0x300 }
       - { series: 'bms_checkpoint_timestamp_seconds{instance="b"}', values: 0x300 }
       - { series: 'bms_samples_total{instance="a"}', values: 0+100x300 }
       - { series: 'bms_samples_total{instance="b"}', values: 7x300 }
     alert_rule_test:
-      - { alertname: BmsCheckpointOld, eval_time: 4h }
+      - { alertname: BmsCheckpointOld, eval_time: 3h }
       - alertname: BmsCheckpointOld
-        eval_time: 5h
+        eval_time: 4h
         exp_alerts:
           - exp_labels: { instance: a, severity: warning }
             exp_annotations: { summary: a has stopped writing checkpoints }
