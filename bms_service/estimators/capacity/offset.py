@@ -1,0 +1,65 @@
+"""The current sensor's offset, from the balance of charge between two known states of charge.
+
+The SoC filter's own offset also absorbs errors of the profile and of the capacity, so a capacity
+counted with it would confirm itself.
+"""
+
+import math
+
+import numpy as np
+
+from bms_service.jit import Record, kernel
+
+START_SIGMA_C = 0.01
+DRIFT_C = 1e-4  # Per root hour.
+MAX_OFFSET_C = 0.2
+CAPACITY_DOUBT = 0.2  # Of the SoC that lies between the two ends.
+
+OFFSET = np.dtype(
+    [
+        ("rate", "f8"),  # Measured minus true, in C.
+        ("sigma", "f8"),
+        ("anchored", "?"),  # The rest describes the point that the balance began at.
+        ("soc", "f8"),
+        ("soc_sigma", "f8"),
+        ("raw_count", "f8"),
+        ("hours", "f8"),
+        ("cycles", "f8"),
+    ],
+    align=True,
+)
+
+POINT = np.dtype(
+    [(name, "f8") for name in ("soc", "soc_sigma", "raw_count", "hours", "cycles")], align=True
+)
+
+
+@kernel
+def balance(offset: Record, point: Record, capacity: float, loss: float) -> None:
+    """offset = (charge counted - capacity x fall in SoC) / time, from the anchor to this point.
+
+    Up to `loss` of each cycle's charge may vanish in the cell, and is not blamed on the sensor.
+    """
+    hours = point.hours - offset.hours
+    if offset.anchored and hours > 0:
+        fall = offset.soc - point.soc
+        error = math.hypot(math.hypot(offset.soc_sigma, point.soc_sigma), CAPACITY_DOUBT * fall)
+        sigma = error / hours
+        variance = offset.sigma**2 + DRIFT_C**2 * hours
+        if sigma**2 < variance / 4 or (point.soc_sigma <= offset.soc_sigma and sigma**2 < variance):
+            lost = loss * (point.cycles - offset.cycles) / hours
+            surprise = (point.raw_count - offset.raw_count - capacity * fall) / hours - offset.rate
+            surprise = max(surprise, min(surprise + lost, 0.0))
+            if abs(offset.rate + surprise) < MAX_OFFSET_C:
+                variance = max(variance, surprise**2 / 4 - sigma**2)
+                gain = variance / (variance + sigma**2)
+                offset.rate += gain * surprise
+                offset.sigma = math.sqrt((1 - gain) * variance)
+        elif point.soc_sigma > offset.soc_sigma / 3:
+            return
+    offset.anchored = True
+    offset.soc = point.soc
+    offset.soc_sigma = point.soc_sigma
+    offset.raw_count = point.raw_count
+    offset.hours = point.hours
+    offset.cycles = point.cycles

@@ -1,0 +1,51 @@
+"""Recursive total least squares by the Rayleigh quotient (Kim et al. 2015).
+
+It fits y = C x, where x is a fall in SoC and y the charge that left, and both are noisy.
+"""
+
+import math
+
+import numpy as np
+
+from bms_service.jit import Record, kernel
+
+MOMENTS = np.dtype([("xx", "f8"), ("xy", "f8"), ("yy", "f8")], align=True)
+"""The weighted autocorrelation of (x, y): the paper's R, b and c."""
+
+
+@kernel
+def add(moments: Record, x: float, y: float, weight: float) -> None:
+    moments.xx += weight * x * x
+    moments.xy += weight * x * y
+    moments.yy += weight * y * y
+
+
+@kernel
+def merge(moments: Record, other: Record, weight: float) -> None:
+    moments.xx += weight * other.xx
+    moments.xy += weight * other.xy
+    moments.yy += weight * other.yy
+
+
+@kernel
+def forget(moments: Record, factor: float) -> None:
+    moments.xx *= factor
+    moments.xy *= factor
+    moments.yy *= factor
+
+
+@kernel
+def solve(moments: Record, beta: float) -> float:
+    """Minimise (R C^2 - 2 b C + c) / (C^2 + beta), where beta = var(y) / var(x).
+
+    The paper's exact line search from the last estimate lands on the positive root of
+    b C^2 + (beta R - c) C - beta b. Taking that root directly needs no division by x.
+    NaN unless charge and SoC move together.
+    """
+    if not moments.xy > 0:
+        return math.nan
+    spread = moments.yy - beta * moments.xx
+    root = math.sqrt(spread**2 + 4 * beta * moments.xy**2)
+    if spread < 0:  # The same root, without cancellation.
+        return float(2 * beta * moments.xy / (root - spread))
+    return float((spread + root) / (2 * moments.xy))

@@ -1,0 +1,75 @@
+"""The voltage curve of the discharge in progress, and its referral to another load."""
+
+import numpy as np
+
+from bms_service.cell.circuit import resistances
+from bms_service.jit import Record, kernel
+
+POINTS = 56  # Slices in 1.4 times the rated capacity.
+SETTLING = 0.04  # The first charge of a discharge shows what came before it, and is left out.
+SETTLED_TAUS = 4.0
+REFERRAL_DOUBT = 0.25  # Of the correction for another load or temperature.
+
+LOAD = np.dtype([("rate", "f8"), ("temperature_c", "f8")], align=True)
+
+POINT = np.dtype(
+    [
+        ("charge", "f4"),  # Since full if `from_full`, else since the discharge began.
+        ("voltage_v", "f4"),
+        ("rate", "f4"),
+        ("slow_rate", "f4"),
+        ("soc", "f4"),
+        ("referred_v", "f4"),  # These two are set by `refer`.
+        ("referral_v", "f4"),  # The doubt that it adds.
+    ],
+    align=True,
+)
+
+DISCHARGE = np.dtype(
+    [
+        ("size", "i8"),
+        ("from_full", "?"),
+        ("origin", "f8"),  # The count from which `charge` is measured.
+        ("doubt", "f8"),  # The meter's, at that count.
+        ("began_at", "f8"),  # The count, and the meter's hours, when it began.
+        ("began_hours", "f8"),
+        ("temperature_c", "f8"),  # At the start: self-heating belongs to the load.
+        ("points", POINT, (POINTS,)),
+    ],
+    align=True,
+)
+
+
+@kernel
+def add(discharge: Record, piece: Record, model: Record, hours: float) -> None:
+    if discharge.size == POINTS or piece.count - discharge.began_at < SETTLING:
+        return
+    point = discharge.points[discharge.size]
+    point.charge = piece.count - discharge.origin
+    point.voltage_v, point.rate, point.soc = piece.voltage_v, piece.rate, piece.lookup_soc
+    # The rise of the slow pair after switching on is part of every such curve.
+    settled = (hours - discharge.began_hours) * 3600 > SETTLED_TAUS * model.tau_s[2]
+    point.slow_rate = piece.slow_rate if settled else piece.rate
+    if discharge.size == 0 or point.charge > discharge.points[discharge.size - 1].charge:
+        discharge.size += 1
+
+
+@kernel
+def span(discharge: Record) -> float:
+    if discharge.size < 2:
+        return 0.0
+    first = 0.0 if discharge.from_full else discharge.points[0].charge
+    return float(discharge.points[discharge.size - 1].charge - first)
+
+
+@kernel
+def refer(discharge: Record, load: Record, model: Record, scale: float) -> None:
+    """Work out what each point's voltage would have been under `load`."""
+    for index in range(discharge.size):
+        point = discharge.points[index]
+        r0, r1, r2, r3 = resistances(model, float(point.soc), discharge.temperature_c)
+        actual = (r0 + r1 + r2) * point.rate + r3 * point.slow_rate
+        r0, r1, r2, r3 = resistances(model, float(point.soc), load.temperature_c)
+        change_v = scale * model.capacity_ah * (actual - (r0 + r1 + r2 + r3) * load.rate)
+        point.referred_v = point.voltage_v + change_v
+        point.referral_v = REFERRAL_DOUBT * abs(change_v)

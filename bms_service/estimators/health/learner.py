@@ -1,0 +1,189 @@
+"""The health timescale: choose the best reading of SoH that a discharge offers, and track it.
+
+In order of trust: a count from full to empty, the indicator against a sibling's map, the indicator
+against the cell's own past, and the RTLS capacity. Each calibrates those below it.
+"""
+
+import math
+
+import numpy as np
+
+from bms_service.cell.circuit import ocv, resistances
+from bms_service.estimators.health import (
+    calibration,
+    discharge,
+    forecast,
+    indicator_map,
+    ladder,
+    resistance,
+    tracker,
+)
+from bms_service.jit import Record, kernel
+
+GAIN_SIGMA = 0.008  # Of a current sensor.
+COUNT_SIGMA = 0.002
+MEASURED_BIAS = 0.012  # An SoH with less bias than this came from counting.
+MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
+QUIET_CYCLES = 3.0  # After a better reading, RTLS is only calibrated for this long.
+LOAD_MEMORY = 3.0  # Cycles.
+PLAUSIBLE = (0.05, 3.0)
+
+LEARNER = np.dtype(
+    [
+        ("usual", discharge.LOAD),
+        ("usual_weight", "f8"),
+        ("scale", resistance.SCALE),
+        ("discharge", discharge.DISCHARGE),
+        ("ladder", ladder.LADDER),
+        ("reading", tracker.READING),
+        ("map_calibration", calibration.CALIBRATION),
+        ("rtls_calibration", calibration.CALIBRATION),
+        ("quiet_until", "f8"),  # In cycles.
+        ("cycles", "f8"),  # Now.
+        ("time_s", "f8"),
+        ("history", forecast.HISTORY),
+        ("tracker", tracker.TRACKER),
+    ],
+    align=True,
+)
+
+
+@kernel
+def forget(learner: Record) -> None:
+    """Let the next reading start everything afresh."""
+    learner.tracker.known = learner.ladder.made = False
+    learner.map_calibration.tied = learner.rtls_calibration.tied = False
+    learner.quiet_until = 0.0
+
+
+@kernel
+def note_load(learner: Record, sums: Record) -> None:
+    """Follow the usual load and temperature, weighted by the charge discharged."""
+    if sums.discharged > 0:
+        kept = math.exp(-sums.discharged / LOAD_MEMORY)
+        learner.usual_weight = kept * learner.usual_weight + sums.discharged
+        share, usual = sums.discharged / learner.usual_weight, learner.usual
+        usual.rate += share * (sums.load / sums.discharged - usual.rate)
+        usual.temperature_c += share * (sums.temperature_c / sums.hours - usual.temperature_c)
+
+
+@kernel
+def stranded(learner: Record, model: Record, rate: float, temperature_c: float) -> float:
+    """The SoC at which this load reaches the cut-off."""
+    low, high = 0.0, 0.9
+    for _ in range(12):
+        soc = (low + high) / 2
+        r0, r1, r2, r3 = resistances(model, soc, temperature_c)
+        drop_v = learner.scale.value * (r0 + r1 + r2 + r3) * rate * model.capacity_ah
+        if ocv(model, soc) - drop_v < model.empty_v:
+            low = soc
+        else:
+            high = soc
+    return low
+
+
+@kernel
+def take_count(learner: Record, prior: Record, model: Record, charge: float, doubt: float) -> None:
+    """A discharge was counted from full to the cut-off. `learner.reading.sigma` is set."""
+    reading, curve = learner.reading, learner.discharge
+    reading.soh, reading.bias = charge, math.hypot(GAIN_SIGMA * charge, doubt)
+    if not take(learner, prior):
+        return
+    learner.quiet_until = learner.cycles + QUIET_CYCLES
+    if discharge.span(curve) > ladder.MIN_DEPTH * charge:
+        if _read_map(learner, prior, model):
+            calibration.tie(learner.map_calibration, reading, learner.tracker)
+        _make_ladder(learner, model)
+
+
+@kernel
+def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) -> None:
+    """A discharge ended early. `doubt` is in its counted charge."""
+    reading, curve, rungs = learner.reading, learner.discharge, learner.ladder
+    span = discharge.span(curve)
+    if _read_map(learner, prior, model):
+        reading.bias = math.hypot(reading.bias, math.hypot(GAIN_SIGMA, doubt / span))
+        calibration.apply(learner.map_calibration, reading, learner.tracker)
+    elif rungs.made and span > 0:
+        discharge.refer(curve, rungs.load, model, learner.scale.value)
+        if not ladder.read(rungs, curve, model, reading):
+            return
+    else:
+        return
+    if reading.sigma < MAX_SIGMA and take(learner, prior):
+        learner.quiet_until = learner.cycles + QUIET_CYCLES
+
+
+@kernel
+def take_capacity(learner: Record, prior: Record, model: Record) -> None:
+    """`learner.reading` holds an RTLS capacity. Only part of it is deliverable."""
+    reading, usual = learner.reading, learner.usual
+    left = stranded(learner, model, usual.rate, usual.temperature_c)
+    reading.soh *= max(model.full_soc - left, 0.1)
+    reading.bias = math.sqrt(reading.bias**2 + GAIN_SIGMA**2 + (left / 3) ** 2)
+    if learner.cycles < learner.quiet_until:
+        calibration.tie(learner.rtls_calibration, reading, learner.tracker)
+    else:
+        calibration.apply(learner.rtls_calibration, reading, learner.tracker)
+        take(learner, prior)
+
+
+@kernel
+def remember(learner: Record, model: Record) -> None:
+    """Make the first deep discharge of a cell with a known SoH into its ladder."""
+    if learner.tracker.known and not learner.ladder.made:
+        if discharge.span(learner.discharge) > 1.2 * ladder.MIN_DEPTH * learner.tracker.soh:
+            _make_ladder(learner, model)
+
+
+@kernel
+def _make_ladder(learner: Record, model: Record) -> None:
+    rungs, curve, known = learner.ladder, learner.discharge, learner.tracker
+    rungs.load.rate, rungs.load.temperature_c = learner.usual.rate, curve.temperature_c
+    discharge.refer(curve, rungs.load, model, learner.scale.value)
+    ladder.make(rungs, curve, model, known.soh, math.hypot(known.bias, known.sigma))
+
+
+@kernel
+def _read_map(learner: Record, prior: Record, model: Record) -> bool:
+    table, curve = prior.indicator_map, learner.discharge
+    if not table.present or discharge.span(curve) < indicator_map.MIN_SPAN:
+        return False
+    discharge.refer(curve, table.load, model, learner.scale.value)
+    return indicator_map.read(table, curve, model, learner.reading)
+
+
+@kernel
+def take(learner: Record, prior: Record) -> bool:
+    """Give `learner.reading` to the tracker, unless it is absurd or a lone outlier."""
+    reading, known = learner.reading, learner.tracker
+    lowest, highest = PLAUSIBLE
+    if not (lowest < reading.soh < highest and reading.sigma + reading.bias < 1):
+        return False
+    reading.sigma = max(reading.sigma, COUNT_SIGMA)
+    afresh = not known.known or reading.bias + reading.sigma < known.bias / 2
+    if not afresh and not tracker.update(known, reading, learner.cycles, learner.time_s):
+        afresh, known.doubted = known.doubted, True
+        if not afresh:
+            return False
+    if afresh:
+        forecast.begin(learner.history, prior.fade, reading.soh, learner.cycles)
+        tracker.begin(known, reading, prior.fade.curve, learner.history.age)
+    known.cycles, known.time_s = learner.cycles, learner.time_s
+    forecast.record(learner.history, known.soh, learner.cycles)
+    return True
+
+
+@kernel
+def report(learner: Record, prior: Record, ageing: Record) -> None:
+    """Fill SoH and the cycles left. With no new reading the interval widens."""
+    known = learner.tracker
+    if not known.known:
+        return
+    unread = tracker.LEVEL_WALK * tracker.walked(known, learner.cycles, learner.time_s)
+    unseen_fade = tracker.START_RATE_SIGMA * (learner.cycles - known.cycles)
+    reach = 1.96 * math.sqrt(known.sigma**2 + known.bias**2 + unread**2)
+    ageing.soh = known.soh
+    ageing.soh_low = max(known.soh - reach - unseen_fade, 0.0)
+    ageing.soh_high = known.soh + reach
+    forecast.report(learner.history, prior.fade, known, learner.cycles, ageing)
