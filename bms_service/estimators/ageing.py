@@ -108,10 +108,10 @@ def advance(
         capacity.note_full(learner, model)
 
     empty_count = math.nan
-    if step.voltage_v <= model.empty_v * (1 + EMPTY_MARGIN) and not state.emptied:
-        if 0 < gauge.rate < PULSE * state.health.usual.rate:
-            past = max(model.empty_v - step.voltage_v, 0.0) / max(last_v - step.voltage_v, 1e-6)
-            empty_count = gauge.count - min(past, 1.0) * (gauge.count - last_count)
+    at_cutoff = step.voltage_v <= model.empty_v * (1 + EMPTY_MARGIN) and not state.emptied
+    if at_cutoff and 0 < gauge.rate < PULSE * state.health.usual.rate:
+        past = max(model.empty_v - step.voltage_v, 0.0) / max(last_v - step.voltage_v, 1e-6)
+        empty_count = gauge.count - min(past, 1.0) * (gauge.count - last_count)
     if (
         abs(gauge.count - gauge.opened_at) < meter.SLICE_CHARGE
         and gauge.sums.hours < meter.SLICE_HOURS
@@ -134,7 +134,7 @@ def _slow_step(
 ) -> bool:
     """Close the slice, and the swing if it is over: at a turn, the cut-off or a `broken` count."""
     learner, wear = state.capacity, state.health
-    gauge, swing = learner.meter, learner.swing
+    gauge = learner.meter
     wear.time_s = step.time_s
     ended = False
     if gauge.sums.hours > 0:

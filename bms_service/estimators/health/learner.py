@@ -131,9 +131,9 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
 @kernel
 def remember(learner: Record, model: Record) -> None:
     """Make the first deep discharge of a cell with a known SoH into its ladder."""
-    if learner.tracker.known and not learner.ladder.made:
-        if discharge.span(learner.discharge) > 1.2 * ladder.MIN_DEPTH * learner.tracker.soh:
-            _make_ladder(learner, model)
+    deep = discharge.span(learner.discharge) > 1.2 * ladder.MIN_DEPTH * learner.tracker.soh
+    if deep and learner.tracker.known and not learner.ladder.made:
+        _make_ladder(learner, model)
 
 
 @kernel
