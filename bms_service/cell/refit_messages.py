@@ -18,6 +18,8 @@ class History(_Message):
     """An array of `segments.SEGMENT`, oldest first."""
     profile: int
     """The profile that the cell uses now, as an index into the request's."""
+    idle_c: float | None
+    """What the current sensor reads when the cell seems to rest, over the rated capacity."""
     young: bool
     """The cell has not had time to age since it was first seen."""
 

@@ -33,6 +33,9 @@ NEAR_FULL = 0.025  # Of the voltage range: how far below the full OCV a rested c
 NEAR_FULL_SOC = 0.005  # Or this far in SoC, where the curve ends steeply.
 RESTING_C = 0.06
 CHARGING_C = -0.01  # Even so weak a charge lifts LFP and lead-acid to a full cell's voltage.
+IDLE_C, IDLE_SCATTER_C = 0.05, 0.02  # A reading this small and steady may be the offset alone...
+IDLE_AFTER_S = 60.0  # ...once it has lasted this long.
+IDLE_MEMORY_S = 3600.0
 
 DIGEST = np.dtype(
     [
@@ -53,6 +56,9 @@ DIGEST = np.dtype(
         ("discharged", "f8"),  # The depths of all useful stretches, with the open one's so far.
         ("time_s", "f8"),
         ("current_a", "f8"),
+        ("quiet_s", "f8"),
+        ("idle_s", "f8"),
+        ("idle_c", "f8"),  # The mean reading while the cell seems to rest.
         (
             "circuit",  # Driven by the measured current alone.
             np.dtype([("soc", "f8"), ("rc_current_a", "f8", (PAIRS,)), ("hysteresis", "f8")]),
@@ -86,6 +92,7 @@ def observe(digest: Record, belief: Record, model: Record, step: Record) -> bool
         # A fault is recognised some time after it begins, so the whole stretch is in doubt.
         _drop(digest)
     else:
+        _note_idle(digest, model, step)
         if digest.open:
             if unknown or digest.doubt > MOST_DOUBT**2:
                 ended = _close(digest)
@@ -117,6 +124,20 @@ def _unseen(digest: Record, model: Record, step: Record) -> float:
         # The load changed at some moment of the interval.
         unseen_as = max(step.dt_s - SEEN_S, 0.0) * (step.current_a - digest.current_a) / 12**0.5
     return float(unseen_as / (3600 * model.capacity_ah))
+
+
+@kernel
+def _note_idle(digest: Record, model: Record, step: Record) -> None:
+    rate_c = step.current_a / model.capacity_ah
+    change_c = rate_c - digest.circuit.rc_current_a[0] / model.capacity_ah
+    tapering = model.full_v - step.voltage_v < NEAR_FULL * (model.full_v - model.empty_v)
+    if abs(rate_c) > IDLE_C or abs(change_c) > IDLE_SCATTER_C or tapering or step.gap:
+        digest.quiet_s = 0.0
+        return
+    digest.quiet_s += step.dt_s
+    if digest.quiet_s > IDLE_AFTER_S:
+        digest.idle_s = min(digest.idle_s, IDLE_MEMORY_S) + step.dt_s
+        digest.idle_c += (rate_c - digest.idle_c) * step.dt_s / digest.idle_s
 
 
 @kernel

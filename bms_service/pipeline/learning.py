@@ -147,6 +147,7 @@ class Learner:
                 History(
                     segments=schedule.history(digest).tobytes(),
                     profile=profiles.index(profile),
+                    idle_c=digest["idle_c"] if digest["idle_s"] else None,
                     young=schedule.is_young(digest),
                 )
             )

@@ -23,7 +23,8 @@ def history(digest: Record) -> Segments:
     """The ring's segments, oldest first."""
     ring: Segments = digest["segments"]
     order = (np.arange(SEGMENTS) + digest["written"]) % SEGMENTS
-    return ring.take(order[ring["stretch"][order] > 0])
+    used: NDArray[np.intp] = order[ring["stretch"][order] > 0]
+    return ring[used]
 
 
 def is_due(digest: Record, haste: float = 1.0) -> bool:

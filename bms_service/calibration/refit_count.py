@@ -1,0 +1,169 @@
+"""Find the sensor's offset and the cell's size, so that neither is learned as the OCV's shape.
+
+The voltage must be the prior profile's, up to departures of the size that the profile admits.
+Those are linear, so they are integrated out, and what remains is a search over a few numbers.
+One discharge seldom tells offset from size, so several hypotheses are weighed by their evidence.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from bms_service.calibration.observations import Array
+from bms_service.calibration.refit_history import Count, Rows
+from bms_service.calibration.regression import arrhenius
+from bms_service.cell.circuit import CHARGING_KNEE_C, resistances
+from bms_service.cell.model import build_model
+from bms_service.cell.profile import Profile
+from bms_service.cell.segments import RATE, RC2, RC3, VOLTAGE
+
+
+class Guess(NamedTuple):
+    """A Gaussian, and how likely it is to be the one that applies."""
+
+    chance: float
+    mean: float
+    sigma: float
+
+
+TRUE_SENSOR = Guess(0.3, 0.0, 0.002)
+ANY_SENSOR = Guess(0.1, 0.0, 0.04)
+IDLE_IS_OFFSET = Guess(0.6, np.nan, 0.001)
+"""What the sensor reads at rest is its offset, unless the cell has a standing load."""
+# The logarithm of the size.
+AS_RATED = Guess(0.7, 0.0, 0.02)
+ANY_SIZE = Guess(0.3, -0.15, 0.3)
+SIZES_TRIED = np.linspace(-1.2, 0.5, 35)
+
+CHARGED_SIGMA, RESTED_SIGMA = 0.003, 0.01
+"""How much stretches differ in their first SoC: after a recognised charge, and from a voltage."""
+DROP_ERROR = 0.05
+"""The share of the resistive drop that a linear circuit gets wrong."""
+LOW_SOC = 0.15
+"""Below about this, resistance rises in a way that differs from cell to cell."""
+SHAPE_SOC = np.r_[0:0.1:0.02, 0.1:0.95:0.05, 0.95:1.001:0.01]
+_SOC = np.linspace(0, 1, 21)
+_HEADROOM = 1e4
+
+
+class Aligned(NamedTuple):
+    count: Count
+    soc_sigma: Array
+    """For each segment, the doubt that the count leaves."""
+
+
+def align(
+    rows: Rows, prior: Profile, full_soc: float, idle_c: float | None, young: bool
+) -> Aligned:
+    """The likeliest count. Only a `young` cell is expected to hold its rated capacity."""
+    problem = _Problem(rows, prior, full_soc)
+    offsets = [TRUE_SENSOR, ANY_SENSOR]
+    if idle_c is not None:
+        offsets.append(IDLE_IS_OFFSET._replace(mean=idle_c))
+    sizes = [AS_RATED, ANY_SIZE] if young else [ANY_SIZE]
+    modes = [problem.search(*guesses) for guesses in itertools.product(offsets, sizes)]
+    evidence = np.array([mode.log_evidence for mode in modes])
+    count = modes[evidence.argmax()].count
+    soc = rows.soc(count).mean(axis=1)
+    squares = [(rows.soc(mode.count).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes]
+    return Aligned(count, np.average(squares, 0, np.exp(evidence - evidence.max())) ** 0.5)
+
+
+class _Mode(NamedTuple):
+    count: Count
+    log_evidence: float
+    soc_variance: Array
+
+
+class _Problem:
+    def __init__(self, rows: Rows, prior: Profile, full_soc: float) -> None:
+        self.rows, self.curves, self.full_soc = rows, prior.curves, full_soc
+        self.stretch = rows.for_each_point(np.eye(rows.stretches)[rows.stretch])
+        from_rest = np.bincount(rows.stretch, rows.from_rest) > 0
+        self.start_sigma = np.where(from_rest, RESTED_SIGMA, CHARGED_SIGMA)
+
+        usual_c, activation_k = float(np.median(rows.temperature_c)), prior.resistance.activation_k
+        model = build_model(prior, 1.0)
+        self.ohm_ah = np.array([resistances(model, soc, usual_c) for soc in _SOC]).T
+        factor = arrhenius(activation_k, np.r_[usual_c, rows.temperature_c])
+        self.factor = rows.for_each_point(factor[1:] / factor[0])
+        self.resistance_sigma = prior.resistance.sigma
+
+        sigma_v = self._curve("ocv_sigma_v", SHAPE_SOC)
+        correlation = np.exp(-np.abs(SHAPE_SOC[:, None] - SHAPE_SOC) / prior.ocv_error_span)
+        self.shapes_v = sigma_v[:, None] * linalg.cholesky(correlation, lower=True)
+
+    def search(self, offset: Guess, size: Guess) -> _Mode:
+        """The unknowns are in standard deviations of their priors: offset, size, then starts."""
+
+        def count_of(z: Array) -> Count:
+            start = self.start_sigma * z[2:]
+            return Count(
+                offset.mean + offset.sigma * z[0],
+                np.exp(size.mean + size.sigma * z[1]),
+                self.full_soc + start - start.mean(),
+            )
+
+        def misfit(z: Array) -> Array:
+            return np.r_[self._misfit(count_of(z)), z]
+
+        # A knee in the curve makes a narrow valley, so look along the whole range first.
+        tried = (SIZES_TRIED - size.mean) / size.sigma
+        starts = [np.r_[0, z, 0 * self.start_sigma] for z in (0, *tried[abs(tried) < 4])]
+        first = min(starts, key=lambda z: np.sum(misfit(z) ** 2))
+        found = optimize.least_squares(misfit, first, ftol=1e-6, xtol=1e-3, max_nfev=25)
+
+        information = found.jac.T @ found.jac
+        soc = self.rows.soc(count_of(found.x)).mean(axis=1)
+        axes = linalg.cholesky(linalg.inv(information))
+        moves = [self.rows.soc(count_of(found.x + axis)).mean(axis=1) - soc for axis in axes]
+        laplace = -found.cost - np.linalg.slogdet(information)[1] / 2
+        return _Mode(
+            count_of(found.x),
+            np.log(offset.chance * size.chance) + laplace,
+            np.sum(np.square(moves), axis=0),
+        )
+
+    def _curve(self, name: str, soc: Array) -> Array:
+        values = getattr(self.curves, name) or np.zeros(len(self.curves.soc))
+        return np.asarray(np.interp(soc, self.curves.soc, values))
+
+    def _misfit(self, count: Count) -> Array:
+        """Terms whose squares add up to -2 log p(voltages | count), plus a constant."""
+        rows = self.rows
+        soc, signals = rows.soc(count).ravel(), rows.signals.reshape(-1, rows.signals.shape[-1])
+        rate_c = signals[:, RATE : RC3 + 1] - count.offset_c
+        ohm_ah = np.column_stack([np.interp(soc, _SOC, table) for table in self.ohm_ah])
+        drops_v = rate_c * ohm_ah * self.factor[:, None]
+        drop_v = drops_v.sum(axis=1)
+        charging_c = np.maximum(count.offset_c - signals[:, RC2], 0)
+        rise_v = self._curve("charging_v", soc) * charging_c / (charging_c + CHARGING_KNEE_C)
+        branch_v = self._curve("hysteresis_v", soc) * rows.for_each_point(rows.hysteresis)
+        # Past empty the curve goes on falling, or any count that ran out would do.
+        ocv_v = self._curve("ocv_v", soc) + np.minimum(soc, 0) * self.curves.ocv_v[-1]
+        error_v = signals[:, VOLTAGE] - (ocv_v + branch_v + rise_v - drop_v)
+
+        position = np.interp(soc, SHAPE_SOC, np.arange(len(SHAPE_SOC)))
+        left = np.minimum(position.astype(int), len(SHAPE_SOC) - 2)
+        along = (position - left)[:, None]
+        low = np.exp(-np.maximum(soc, 0) / LOW_SOC)[:, None]
+        resistive_v = np.column_stack([drops_v, drops_v * low, drop_v[:, None] * self.stretch])
+        departures_v = np.column_stack(
+            [
+                (1 - along) * self.shapes_v[left] + along * self.shapes_v[left + 1],
+                self.resistance_sigma * resistive_v,
+                branch_v / 2,
+                rise_v / 2,
+            ]
+        )
+
+        weight = rows.for_each_point(rows.readings) / rows.signals.shape[1]
+        variance = self._curve("residual_v", soc) ** 2 + (DROP_ERROR * drop_v) ** 2 + 1e-6
+        scale = np.sqrt(weight / variance)
+        matrix, target = departures_v * scale[:, None], error_v * scale
+        upper = linalg.cholesky(matrix.T @ matrix + np.eye(matrix.shape[1]), check_finite=False)
+        amounts = linalg.cho_solve((upper, False), matrix.T @ target, check_finite=False)
+        volume = 2 * np.log(np.diag(upper)).sum() + weight @ np.log(variance / 1e-6)
+        return np.asarray(np.r_[target - matrix @ amounts, amounts, np.sqrt(_HEADROOM + volume)])
