@@ -33,7 +33,7 @@ class Corrections:
             self._factors = np.concatenate([self._factors, np.zeros(missing, _FACTORS)])
         cells = samples["cell"]
         for cell in set(cells[~self._factors["known"][cells]].tolist()):
-            source = self._merged(*self._roster.names[cell])
+            source = self.of(*self._roster.names[cell])
             self._factors[cell] = True, source.current_gain, source.voltage_scale, source.shunt_ohm
         factors = self._factors[cells]
         # What overflows here is rejected by the guard.
@@ -43,7 +43,8 @@ class Corrections:
             samples["voltage_v"] += samples["current_a"] * factors["shunt_ohm"]
         return samples
 
-    def _merged(self, pack: str, cell: str) -> Source:
+    def of(self, pack: str, cell: str) -> Source:
+        """The corrections that hold for one cell."""
         keys: dict[str, Any] = {}
         for source in self._sources:
             covers = source.pack == pack if source.pack else not self._is_mapped(pack)

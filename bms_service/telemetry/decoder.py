@@ -93,6 +93,9 @@ class Decoder:
         """Apply the configured sign and scale, in place, to samples from a table."""
         return self._corrections.apply(samples)
 
+    def corrections_of(self, pack: str, cell: str) -> Source:
+        return self._corrections.of(pack, cell)
+
     def key(self, topic: str) -> str | None:
         """The pack that a topic belongs to, or None if it is not telemetry."""
         routes = (mapping.route(topic) for mapping in self._mappings.values())

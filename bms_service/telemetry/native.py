@@ -157,5 +157,5 @@ def _temperatures(values: Any, count: int, otherwise: float) -> list[float] | No
     if not _all_finite(values):
         values = [_temperature(value, otherwise) for value in values]
     if len(values) == count:
-        return values
+        return list(values)
     return [values[index * len(values) // count] for index in range(count)]

@@ -15,6 +15,8 @@ class Keepalive(NamedTuple):
     quiet_payload: str
     alive_topic: str
     """While the device publishes here, its silent values are still fresh."""
+    announce_topic: str
+    """What the device shows of itself before it is asked."""
 
 
 class Preset(NamedTuple):

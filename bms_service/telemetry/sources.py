@@ -68,6 +68,20 @@ class Source(BaseModel):
     def pack_name(self) -> str:
         return self.pack or (self.device or "").replace("/", "-")
 
+    def given(self) -> dict[str, Any]:
+        """The fewest keys that make this source, as a user would write them."""
+        defaults = {name: field.default for name, field in Source.model_fields.items()}
+        defaults |= self.traits.keys
+        keys = {
+            name: (value[0] if len(value) == 1 else list(value)) if type(value) is tuple else value
+            for name, value in self
+        }
+        return {
+            name: value
+            for name, value in keys.items()
+            if value != defaults[name] and (value != [] or defaults[name])
+        }
+
     def fill(self, template: str) -> str:
         """A topic with the device put in."""
         if self.device is None:
