@@ -1,5 +1,6 @@
 """What the pipeline gives back: estimates, pack summaries and events."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -73,6 +74,19 @@ PACK = np.dtype(
     ],
     align=True,
 )
+
+
+def _blank(dtype: np.dtype[np.void], numbers: tuple[str, ...]) -> Callable[[int], NDArray[np.void]]:
+    row = np.zeros(1, dtype)
+    for name in numbers:
+        row[name] = np.nan
+    data = bytearray(row.tobytes())
+    return lambda count: np.frombuffer(data * count, dtype)
+
+
+blank_estimates = _blank(ESTIMATE, NUMBERS)
+"""So many estimates, with every number unknown."""
+blank_packs = _blank(PACK, PACK_NUMBERS)
 
 
 class Event(NamedTuple):

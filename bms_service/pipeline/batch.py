@@ -1,0 +1,158 @@
+"""The compiled path of a sample: guard, SoC, capacity and health, alarms."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_service.estimators import ageing
+from bms_service.jit import Record, kernel
+from bms_service.pipeline.alarms import conditions, debounce, shown
+from bms_service.pipeline.digest import observe
+from bms_service.pipeline.guard.admit import CURRENT_SIGN, CURRENT_UNIT, VOLTAGE_RESOLUTION, admit
+from bms_service.pipeline.guard.verdicts import ACCEPTED
+from bms_service.pipeline.outlook import follow_load
+from bms_service.pipeline.report import Table, describe
+from bms_service.pipeline.soc_dispatch import advance_soc, start_soc
+from bms_service.pipeline.standing import review
+
+MISLEADING = CURRENT_SIGN | CURRENT_UNIT | VOLTAGE_RESOLUTION
+"""Faults that take a while to prove, so that the filter has already believed them."""
+FULL_AGAIN_SOC = 0.95  # A new full charge is an event only after the cell has been below this.
+
+CHANGE = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("cell", "i8"),
+        ("raised", "i8"),
+        ("cleared", "i8"),
+        ("capacity_ah", "f8"),  # NaN unless it was updated.
+        ("full", "?"),
+    ],
+    align=True,
+)
+"""What one sample did that users hear of as events."""
+
+CURSOR = np.dtype(
+    [("sample", "i8"), ("estimates", "i8"), ("changes", "i8"), ("attend", "i8")], align=True
+)
+"""How far a batch has come, and the cell that waits for the learner, or -1."""
+
+
+class Tables(NamedTuple):
+    cells: Table
+    setups: Table
+    gains: Table
+    priors: Table
+    soc_states: Table
+    """Of one estimator."""
+    health: Table
+    digests: Table
+
+
+class Batch(NamedTuple):
+    samples: Table
+    verdicts: NDArray[np.int8]
+    estimates: Table
+    """Blank rows to fill, or none if they are not wanted."""
+    changes: Table
+    cursor: Table
+
+
+@kernel
+def step_batch(tables: Tables, batch: Batch) -> None:
+    """Go on from the cursor, until the end or until Python is needed.
+
+    That is at a cell with another estimator, a full list of changes, or a call for the learner.
+    Samples are always taken in order, so how they are batched never matters.
+    """
+    cursor = batch.cursor[0]
+    cursor.changes, cursor.attend = 0, -1
+    first = cursor.sample
+    for index in range(first, len(batch.samples)):
+        sample = batch.samples[index]
+        cell = tables.cells[sample.cell]
+        if cell.estimator != tables.cells[batch.samples[first].cell].estimator:
+            return
+        setup = tables.setups[cell.setup_row]
+        alarms, faults = shown(cell), cell.guard.faults
+        verdict = batch.verdicts[index] = admit(cell.guard, setup.limits, sample, cell.step)
+        cursor.sample = index + 1
+        resized = full = False
+        if verdict == ACCEPTED:
+            model, belief, step = setup.model, cell.belief, cell.step
+            cell.stale = False
+            step.capacity_ah = cell.ageing.counting_capacity_ah
+            step.capacity_sigma_ah = cell.ageing.counting_capacity_sigma_ah
+            state, gains = tables.soc_states[cell.soc_row], tables.gains[cell.gains_row]
+            if cell.guard.clock.count == 1 or (faults ^ cell.guard.faults) & MISLEADING:
+                start_soc(state, cell, model, gains)
+                cell.guess = math.nan
+            else:
+                advance_soc(state, cell, model, gains)
+            if setup.limits.has_capacity:
+                health, prior = tables.health[sample.cell], tables.priors[setup.prior_row]
+                resized = ageing.advance(health, cell.ageing, prior, model, belief, step)
+            if cell.digest_row >= 0 and observe(
+                tables.digests[cell.digest_row], belief, model, step
+            ):
+                cursor.attend = sample.cell
+            full = _watch(tables.cells, sample.cell, setup.limits)
+            if len(batch.estimates):
+                estimate = batch.estimates[cursor.estimates]
+                estimate.cell = sample.cell
+                describe(cell, setup, tables.digests, estimate)
+                cursor.estimates += 1
+
+        switched = alarms ^ shown(cell)
+        if switched or resized or full:
+            change = batch.changes[cursor.changes]
+            change.time_s, change.cell, change.full = sample.time_s, sample.cell, full
+            change.raised, change.cleared = switched & ~alarms, switched & alarms
+            change.capacity_ah = cell.ageing.capacity_ah if resized else math.nan
+            cursor.changes += 1
+        if cursor.attend >= 0 or cursor.changes == len(batch.changes):
+            return
+
+
+@kernel
+def _watch(cells: Table, number: int, limits: Record) -> bool:
+    """Follow the load, the peers and the alarms. True at a new full charge."""
+    cell = cells[number]
+    follow_load(cell.load, cell.step, cell.belief.offset_a)
+    if cell.step.time_s >= cell.standing.due_s:
+        review(cells, number)
+    debounce(cell.alarms, conditions(cell, limits), cell.step.time_s)
+    was_full = cell.full
+    cell.full = cell.belief.full or (was_full and cell.belief.soc > FULL_AGAIN_SOC)
+    return bool(cell.full and not was_full)
+
+
+@kernel
+def restart_soc(tables: Tables, number: int, guess: float, guess_sigma: float) -> None:
+    """Start the SoC estimator again: now if the cell has had a sample, or else at its first."""
+    cell = tables.cells[number]
+    cell.guess, cell.guess_sigma = guess, guess_sigma
+    if cell.guard.clock.count:
+        cell.step.capacity_ah = cell.ageing.counting_capacity_ah
+        cell.step.capacity_sigma_ah = cell.ageing.counting_capacity_sigma_ah
+        model = tables.setups[cell.setup_row].model
+        start_soc(tables.soc_states[cell.soc_row], cell, model, tables.gains[cell.gains_row])
+        cell.guess = math.nan
+
+
+@kernel
+def start_health(tables: Tables, number: int, seed: int) -> None:
+    cell = tables.cells[number]
+    setup = tables.setups[cell.setup_row]
+    prior = tables.priors[setup.prior_row]
+    ageing.start(tables.health[number], cell.ageing, prior, setup.model, seed)
+
+
+@kernel
+def rebase_health(tables: Tables, number: int, old_ah: float) -> None:
+    cell = tables.cells[number]
+    setup = tables.setups[cell.setup_row]
+    prior = tables.priors[setup.prior_row]
+    ageing.rebase(tables.health[number], cell.ageing, prior, setup.model, old_ah)

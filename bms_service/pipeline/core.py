@@ -1,0 +1,218 @@
+"""The pipeline that every driver wraps: samples in, estimates out."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_service.cell.profile import Profile
+from bms_service.errors import UserError
+from bms_service.jit import Record
+from bms_service.pipeline.alarm_table import alarm_names
+from bms_service.pipeline.archive import read_archive, write_archive
+from bms_service.pipeline.bank import Bank
+from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
+from bms_service.pipeline.guard.verdicts import ACCEPTED, REASON_NAMES
+from bms_service.pipeline.learning import Learner, Refitter
+from bms_service.pipeline.report import describe_cells, describe_pack, mark_stale
+from bms_service.pipeline.results import Estimates, Event, Stepped, blank_estimates, blank_packs
+from bms_service.pipeline.settings import CellSettings
+from bms_service.pipeline.setups import Setups, pack_profile, unpack_profile
+from bms_service.pipeline.snapshot import restore_cell, save_cells
+from bms_service.telemetry.rejections import Rejections
+from bms_service.telemetry.roster import Roster
+from bms_service.telemetry.samples import SAMPLE, Samples
+
+SET_SIGMA = 0.005  # A user who sets the SoC has just measured it, or charged the cell.
+
+
+class Pipeline:
+    """All cells' estimators. It has no clock, and results do not depend on batching."""
+
+    def __init__(
+        self,
+        settings_for: Callable[[str, str], CellSettings],
+        roster: Roster,
+        rejections: Rejections,
+        refitter: Refitter | None = None,
+        setups: Setups | None = None,
+    ) -> None:
+        self.roster = roster
+        self.rejections = rejections
+        self.accepted_total = 0
+        self._settings_for = settings_for
+        self._bank = Bank(setups or Setups())
+        self._learns = refitter is not None
+        self._learner = Learner(self, refitter)
+        self._changes = np.zeros(256, CHANGE)
+        self._cursor = np.zeros(1, CURSOR)
+        self._events: list[Event] = []
+
+    def prepare(self, settings: CellSettings) -> None:
+        """Check the settings and load their kernels, so that the first sample waits for neither."""
+        trial = Pipeline(
+            lambda pack, cell: settings, Roster(), Rejections(), None, self._bank.setups
+        )
+        trial.roster.enrol("pack", "cell")
+        trial.step(np.zeros(1, SAMPLE))
+        trial.estimates()
+        trial.packs(["pack"])
+        trial.expire(0.0)
+
+    def step(self, samples: Samples, every_sample: bool = False) -> Stepped:
+        """Take a batch. With `every_sample`, give an estimate for each accepted sample."""
+        self._enrol()
+        samples = np.require(samples, SAMPLE, ["C", "A", "W"])
+        numbers = samples["cell"]
+        if len(samples) and numbers.view("u4").max() >= len(self.roster):
+            raise IndexError("a sample names a cell that is not in the roster")
+        verdicts = np.empty(len(samples), np.int8)
+        estimates = blank_estimates(len(samples) if every_sample else 0)
+        batch = Batch(samples, verdicts, estimates, self._changes, self._cursor)
+        self._cursor[0] = 0
+        done = described = 0
+        while done < len(samples):
+            step_batch(self._bank.tables(numbers[done]), batch)
+            done, described, changes, attend = self._cursor.item()
+            if changes:
+                self._tell(self._changes[:changes])
+            if attend >= 0:
+                self._learner.attend(attend)
+        accepted = verdicts == ACCEPTED
+        count = int(np.count_nonzero(accepted))
+        self.accepted_total += count
+        if count < len(samples):
+            self._count_rejected(samples[~accepted], verdicts[~accepted])
+        events, self._events = self._events, []
+        return Stepped(accepted, estimates[:described], events)
+
+    def estimates(self, cells: Sequence[int] | NDArray[np.integer] | None = None) -> Estimates:
+        """The latest estimates of these cells, or of all that have a sample or an alarm."""
+        self._enrol()
+        bank = self._bank
+        if cells is None:
+            guards = bank.cells.rows["guard"]
+            cells = np.flatnonzero(guards["clock"]["count"] | guards["lasting_faults"])
+        estimates = blank_estimates(len(cells))
+        estimates["cell"] = cells
+        describe_cells(bank.cells.rows, bank.setups.table.rows, bank.digests.rows, estimates)
+        return estimates
+
+    def packs(self, names: Sequence[str]) -> NDArray[np.void]:
+        """A summary of each named pack."""
+        self._enrol()
+        packs = blank_packs(len(names))
+        for index, name in enumerate(names):
+            members = np.array(self.roster.packs[name], np.int32)
+            describe_pack(
+                self._bank.cells.rows, self._bank.setups.table.rows, members, packs, index
+            )
+        return packs
+
+    def expire(self, now_s: float) -> list[Event]:
+        """Mark the cells that have fallen silent by this arrival time."""
+        cells = self._bank.cells.rows
+        changed = np.zeros(len(cells), np.bool_)
+        mark_stale(cells, float(now_s), changed)
+        return [
+            Event(self._time_s(number), number, "alarm_raised", "stale")
+            for number in np.flatnonzero(changed).tolist()
+        ]
+
+    def set_soc(self, cell: int, soc: float) -> None:
+        self._enrol()
+        self._bank.restart_soc(cell, soc, SET_SIGMA)
+
+    def reset(self, cell: int) -> None:
+        """Forget a cell that was replaced."""
+        self._enrol()
+        self._bank.renew(cell, self.roster.names[cell])
+        self._learner.forget(cell)
+
+    def dump(self, pack: str) -> bytes:
+        """The pack's whole state, in the form that `archive` describes."""
+        self._enrol()
+        numbers = self.roster.packs[pack]
+        entries, parts = save_cells(self._bank, numbers)
+        for number, entry in zip(numbers, entries, strict=True):
+            entry["name"] = self.roster.names[number][1]
+        parts["learner"] = self._learner.dump(numbers)
+        return write_archive({"pack": pack, "cells": entries}, parts)
+
+    def load(self, data: bytes) -> bool:
+        """Restore a pack. False if its settings have changed, so that some of it no longer holds."""
+        header, parts = read_archive(data)
+        names = [(header["pack"], entry["name"]) for entry in header["cells"]]
+        if (
+            len(self.roster) + sum(self.roster.find(*n) is None for n in names)
+            > self.roster.max_cells
+        ):
+            raise UserError("the stored state has more cells than max_cells: raise it")
+        numbers = [self.roster.enrol(*name) for name in names]
+        self._enrol()
+        holds = [
+            restore_cell(self._bank, number, name, entry, parts)
+            for number, name, entry in zip(numbers, names, header["cells"], strict=True)
+        ]
+        self._learner.load(numbers, bytes(parts["learner"]))
+        for number, held in zip(numbers, holds, strict=True):
+            if not held:
+                self._learner.forget(number)
+        return all(holds)
+
+    def settings_of(self, cell: int) -> CellSettings:
+        return self._bank.setup_of[cell].settings
+
+    def profile_of(self, cell: int) -> Profile:
+        """The profile that the cell runs on: the learned one, if there is one."""
+        self._enrol()
+        learned = self._bank.setup_of[cell].learned
+        return unpack_profile(learned) if learned else self.base_profile_of(cell)
+
+    def base_profile_of(self, cell: int) -> Profile:
+        return self._bank.setups.configured(self.settings_of(cell))
+
+    def digest_of(self, cell: int) -> Record | None:
+        """The cell's live digest, valid until another cell is enrolled; None if it does not learn."""
+        if cell >= len(self._bank.setup_of):
+            return None
+        row = self._bank.cells.rows["digest_row"][cell]
+        return self._bank.digests.rows[row] if row >= 0 else None
+
+    def adopt(self, cell: int, profile: Profile) -> None:
+        """Run the cell on a learned profile from its next sample."""
+        bank = self._bank
+        bank.use_profile(cell, pack_profile(profile))
+        bank.carry_health(cell, float(bank.cells.rows["rated_ah"][cell]))
+        bank.carry_soc(cell)
+        if bank.cells.rows["guard"]["clock"]["count"][cell]:
+            self._events.append(Event(self._time_s(cell), cell, "profile_learned"))
+
+    def _enrol(self) -> None:
+        """Give rows to the cells that have joined the roster."""
+        for number in range(len(self._bank.setup_of), len(self.roster)):
+            name = self.roster.names[number]
+            self._bank.add(name, self._settings_for(*name), learning=self._learns)
+
+    def _time_s(self, cell: int) -> float:
+        return float(self._bank.cells.rows["guard"]["clock"]["time_s"][cell])
+
+    def _tell(self, changes: NDArray[np.void]) -> None:
+        for time_s, cell, raised, cleared, capacity_ah, full in changes.tolist():
+            for event, mask in (("alarm_raised", raised), ("alarm_cleared", cleared)):
+                self._events += [Event(time_s, cell, event, name) for name in alarm_names(mask)]
+            if full:
+                self._events.append(Event(time_s, cell, "full_charge"))
+            if not math.isnan(capacity_ah):
+                self._events.append(Event(time_s, cell, "capacity_updated", value=capacity_ah))
+
+    def _count_rejected(self, samples: Samples, verdicts: NDArray[np.int8]) -> None:
+        found = np.unique(verdicts, return_index=True, return_counts=True)
+        for verdict, first, count in zip(*(column.tolist() for column in found), strict=True):
+            sample = samples[first]
+            example = (
+                f"{'/'.join(self.roster.names[sample['cell']])}: {sample['voltage_v']:g} V, "
+                f"{sample['current_a']:g} A at {sample['time_s']:.3f} s"
+            )
+            self.rejections.add(REASON_NAMES[verdict], example, count)

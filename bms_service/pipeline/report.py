@@ -1,0 +1,134 @@
+"""Read estimates and pack summaries out of the cells' state."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_service.cell.circuit import resistances
+from bms_service.jit import Record, kernel
+from bms_service.pipeline.alarms import SENSOR_FAULTS, shown
+from bms_service.pipeline.guard.admit import VOLTAGE_RESOLUTION
+from bms_service.pipeline.guard.clock import stale_after_s
+from bms_service.pipeline.outlook import look_ahead
+from bms_service.pipeline.results import FAULT, OK, STALE
+from bms_service.pipeline.standing import known_capacity_ah
+
+Table = NDArray[np.void]
+
+
+@kernel
+def _status(cell: Record) -> int:
+    if cell.guard.lasting_faults:  # Its samples do arrive, and are rejected.
+        return FAULT
+    return STALE if cell.stale else FAULT if cell.alarms.active & SENSOR_FAULTS else OK
+
+
+@kernel
+def describe(cell: Record, setup: Record, digests: Table, estimate: Record) -> None:
+    """Fill an estimate that is blank, leaving unknown what the cell has not shown."""
+    estimate.status = _status(cell)
+    estimate.alarms = shown(cell)
+    estimate.profile = cell.origin
+    if cell.digest_row >= 0:
+        estimate.learning = digests[cell.digest_row].status
+    if cell.guard.clock.count == 0:
+        return
+    belief, ageing, limits = cell.belief, cell.ageing, setup.limits
+    estimate.time_s = cell.guard.clock.time_s
+    estimate.voltage_v = cell.guard.voltage_v
+    estimate.current_a = cell.guard.current_a
+    estimate.temperature_c = cell.guard.temperature_c
+    estimate.soc = belief.soc
+    blind = cell.alarms.active & VOLTAGE_RESOLUTION
+    estimate.soc_low = 0.0 if blind else belief.soc_low
+    estimate.soc_high = 1.0 if blind else belief.soc_high
+    if not limits.has_capacity:
+        return
+    estimate.capacity_ah = ageing.capacity_ah
+    estimate.soh = ageing.soh
+    estimate.soh_low = ageing.soh_low
+    estimate.soh_high = ageing.soh_high
+    estimate.cycles = ageing.cycles
+    estimate.cycles_left = ageing.cycles_left
+    estimate.cycles_left_low = ageing.cycles_left_low
+    estimate.cycles_left_high = ageing.cycles_left_high
+    estimate.resistance_growth_ratio = ageing.resistance_growth_ratio
+    if estimate.status == FAULT:
+        return
+    if belief.resistance_known:
+        series_ohm = resistances(setup.model, belief.soc, cell.step.temperature_c)[0]
+        estimate.resistance_ohm = belief.resistance_scale * series_ohm / limits.per_cell
+    if belief.offset_known:
+        estimate.current_offset_a = belief.offset_a
+    if estimate.status == OK:
+        look_ahead(cell, setup.model, limits, estimate)
+
+
+@kernel
+def describe_cells(cells: Table, setups: Table, digests: Table, estimates: Table) -> None:
+    """Fill each blank estimate for the cell that it names."""
+    for estimate in estimates:
+        cell = cells[estimate.cell]
+        describe(cell, setups[cell.setup_row], digests, estimate)
+
+
+@kernel
+def describe_pack(
+    cells: Table, setups: Table, members: NDArray[np.int32], packs: Table, row: int
+) -> None:
+    """A string is empty when its first cell is, and full when its first cell is."""
+    pack = packs[row]
+    newest_s = highest_soc = -math.inf
+    out_ah = in_ah = smallest_ah = lowest_soc = weakest_ah = math.inf
+    voltage_v = 0.0
+    complete = sized = True
+    measured = 0
+    pack.limiting_cell = pack.weakest_cell = -1
+    for number in members:
+        cell = cells[number]
+        limits = setups[cell.setup_row].limits
+        pack.alarms |= shown(cell)
+        pack.status = max(pack.status, _status(cell))
+        started = cell.guard.clock.count > 0
+        if started and not pack.time_s >= cell.guard.clock.time_s:
+            pack.time_s = cell.guard.clock.time_s
+        if not limits.in_string or not started:
+            complete &= not (limits.in_string and shown(cell))
+            continue
+        if cell.guard.clock.time_s > newest_s:
+            newest_s = cell.guard.clock.time_s
+            pack.current_a = cell.guard.current_a
+        voltage_v += cell.guard.voltage_v
+        sized &= limits.has_capacity
+        soc, capacity_ah = cell.belief.soc, cell.ageing.counting_capacity_ah
+        if soc * capacity_ah < out_ah:
+            out_ah = soc * capacity_ah
+            pack.limiting_cell = number
+        in_ah = min(in_ah, (1 - soc) * capacity_ah)
+        smallest_ah = min(smallest_ah, capacity_ah)
+        lowest_soc, highest_soc = min(lowest_soc, soc), max(highest_soc, soc)
+        measured += not math.isnan(known_capacity_ah(cell))
+        if known_capacity_ah(cell) < weakest_ah:
+            weakest_ah = known_capacity_ah(cell)
+            pack.weakest_cell = number
+    if measured < 2:
+        pack.weakest_cell = -1
+    if pack.limiting_cell < 0 or not complete:
+        return
+    pack.voltage_v = voltage_v
+    pack.imbalance_ratio = highest_soc - lowest_soc
+    pack.soc = out_ah / (out_ah + in_ah) if out_ah > 0 else 0.0
+    if sized:
+        pack.capacity_ah = out_ah + in_ah
+        pack.balancing_gain_ah = max(smallest_ah - pack.capacity_ah, 0.0)
+
+
+@kernel
+def mark_stale(cells: Table, now_s: float, changed: NDArray[np.bool_]) -> None:
+    """Mark the cells that have been silent for several of their own periods."""
+    for number in range(len(cells)):
+        cell = cells[number]
+        clock = cell.guard.clock
+        if clock.count and not cell.stale and now_s - clock.arrival_s > stale_after_s(clock):
+            cell.stale = changed[number] = True

@@ -1,0 +1,134 @@
+"""Compiled profiles and limits, held once for all the cells that share them."""
+
+import hashlib
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_service.cell.gains import GAINS, build_gains
+from bms_service.cell.model import MODEL, build_model
+from bms_service.cell.profile import Profile, load_profile
+from bms_service.estimators.ageing import PRIOR, build_prior
+from bms_service.jit import Record
+from bms_service.pipeline.limits import LIMITS, build_limits
+from bms_service.pipeline.pool import Pool
+from bms_service.pipeline.settings import CellSettings
+from bms_service.pipeline.soc_dispatch import VOLTAGE_ONLY
+
+SETUP = np.dtype([("limits", LIMITS), ("model", MODEL), ("prior_row", "i8")], align=True)
+
+
+@dataclass(slots=True)
+class Setup:
+    settings: CellSettings
+    learned: bytes | None
+    """The profile that replaces the configured one, as `pack_profile` gives it."""
+    origin: str
+    estimator: str
+    learns: bool
+    row: int
+    gains_row: int
+    identity: dict[str, object]
+    """What stored state depends on, to see at a restart what has changed."""
+    users: int = 0
+
+
+def pack_profile(profile: Profile) -> bytes:
+    """A fraction of the object's size, since every cell may learn its own."""
+    return zlib.compress(profile.model_dump_json(exclude_none=True).encode())
+
+
+def unpack_profile(data: bytes) -> Profile:
+    return Profile.model_validate_json(zlib.decompress(data))
+
+
+class Setups:
+    def __init__(self, profiles: dict[str, Profile] | None = None) -> None:
+        """`profiles` are known by name already; any other name is loaded."""
+        self.table = Pool(SETUP)
+        self.gains = Pool(GAINS)
+        self.gains.take()  # Row 0 stands in for the estimators that need no gains.
+        self.priors = Pool(PRIOR)  # Large, and the same for every profile learned from one base.
+        self._prior_rows: dict[bytes, int] = {}
+        self._profiles = profiles or {}
+        self._setups: dict[tuple[CellSettings, bytes | None], Setup] = {}
+
+    def configured(self, settings: CellSettings) -> Profile:
+        if settings.profile not in self._profiles:
+            self._profiles[settings.profile] = load_profile(settings.profile)
+        return self._profiles[settings.profile]
+
+    def acquire(self, settings: CellSettings, learned: bytes | None = None) -> Setup:
+        setup = self._setups.get((settings, learned))
+        if setup is None:
+            setup = self._setups[settings, learned] = self._build(settings, learned)
+        setup.users += 1
+        return setup
+
+    def release(self, setup: Setup) -> None:
+        setup.users -= 1
+        if setup.users == 0 and setup.learned:
+            del self._setups[setup.settings, setup.learned]
+            self.table.release(setup.row)
+            if setup.gains_row:
+                self.gains.release(setup.gains_row)
+
+    def _prior_row(self, prior: Record) -> int:
+        key = prior.tobytes()
+        if key not in self._prior_rows:
+            row = self._prior_rows[key] = self.priors.take()
+            self.priors.rows[row] = prior
+        return self._prior_rows[key]
+
+    def _build(self, settings: CellSettings, learned: bytes | None) -> Setup:
+        configured = self.configured(settings)
+        profile = unpack_profile(learned) if learned else configured
+        capacity_ah = settings.capacity_ah or configured.capacity_ah
+        empty_v, full_v = (
+            _of_one_cell(volts, configured, settings.cells_in_series) or default_v
+            for volts, default_v in (
+                (settings.empty_v, configured.empty_v),
+                (settings.full_v, configured.full_v),
+            )
+        )
+        model = build_model(profile, capacity_ah, empty_v, full_v)
+        limits = build_limits(
+            settings,
+            model,
+            lead_acid=configured.chemistry == "lead-acid",
+            has_capacity=capacity_ah is not None,
+        )
+        prior_row = self._prior_row(build_prior(configured, model))
+        estimator = settings.estimator if capacity_ah else VOLTAGE_ONLY
+        gains_row = 0
+        if estimator == "hinf":
+            gains = build_gains(profile, model)
+            gains_row = self.gains.take()
+            self.gains.rows[gains_row] = gains
+        row = self.table.take()
+        self.table.rows[row] = (limits, model, prior_row)
+        learns = configured.origin == "generic" if settings.learn is None else settings.learn
+        identity: dict[str, object] = {
+            "chemistry": configured.chemistry,
+            "configured": configured.name if configured.origin == "generic" else _hash(configured),
+            "profile": _hash(profile),
+            "capacity_ah": capacity_ah,
+            "empty_v": empty_v,
+            "full_v": full_v,
+            "cells_in_series": settings.cells_in_series,
+            "estimator": estimator,
+        }
+        learns = learns and capacity_ah is not None
+        return Setup(settings, learned, profile.origin, estimator, learns, row, gains_row, identity)
+
+
+def _of_one_cell(volts: float | None, profile: Profile, cells: int) -> float | None:
+    """People state a 12 V battery's limits for the whole of it as often as for one cell."""
+    return volts / cells if volts and volts > 1.1 * profile.full_v else volts
+
+
+def _hash(profile: Profile) -> str:
+    # Without defaults, so that a field added by a later release changes no hash.
+    text = profile.model_dump_json(exclude_defaults=True, exclude={"name", "gains"})
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

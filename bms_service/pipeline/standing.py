@@ -1,0 +1,85 @@
+"""How a cell stands among its string: the same current flows through all, so they compare well."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_service.jit import Record, kernel
+from bms_service.pipeline.alarms import SENSOR_FAULTS, beyond, threshold
+
+REVIEW_EVERY_S = 600.0
+MAX_PEERS = 16  # The next cells around the string. More add cost and no certainty.
+WEAK_RATIO = 0.9  # Of a peer's capacity. Matched cells differ by a few percent.
+LEAK_SOC = 0.05  # Lost against the peers, beyond the cell's usual lag.
+# A smaller cell lags more the emptier the string is, so its usual lag is kept per band of SoC.
+BANDS = 20
+LAG_MEMORY_S = 60 * 86400.0  # Slower drift is ageing, or left to the balancer.
+MAX_LAG_SIGMA = 0.08  # No usual lag is taken while SoC is this unsure.
+
+_WEAK_CELL = threshold("weak_cell")
+_SELF_DISCHARGE = threshold("self_discharge")
+
+STANDING = np.dtype(
+    [
+        ("alarms", "i8"),
+        ("due_s", "f8"),
+        ("usual_lag", "f4", (BANDS,)),
+        ("lag_sigma", "f4", (BANDS,)),
+        ("lag_time_s", "f8", (BANDS,)),  # 0 until the band is visited.
+    ],
+    align=True,
+)
+
+
+@kernel
+def known_capacity_ah(cell: Record) -> float:
+    """The measured capacity, by whichever estimator has one; NaN without evidence."""
+    if math.isnan(cell.ageing.capacity_ah):
+        return float(cell.ageing.soh * cell.rated_ah)
+    return float(cell.ageing.capacity_ah)
+
+
+@kernel
+def review(cells: NDArray[np.void], number: int) -> None:
+    """Compare a cell with its peers, for the weak-cell and self-discharge alarms."""
+    cell = cells[number]
+    standing = cell.standing
+    standing.due_s = cell.step.time_s + REVIEW_EVERY_S
+    capacity_ah = known_capacity_ah(cell)
+    peers = rated = stronger = 0
+    soc_sum = 0.0
+    other = cell.next_in_string
+    while other != number and peers < MAX_PEERS:
+        peer = cells[other]
+        other = peer.next_in_string
+        in_step = abs(peer.guard.clock.time_s - cell.guard.clock.time_s) < REVIEW_EVERY_S
+        if peer.guard.clock.count and in_step and not peer.alarms.active & SENSOR_FAULTS:
+            peers += 1
+            soc_sum += peer.belief.soc
+            shortfall = WEAK_RATIO - capacity_ah / known_capacity_ah(peer)
+            rated += not math.isnan(shortfall)
+            stronger += beyond(standing.alarms, _WEAK_CELL, shortfall) != 0
+    if peers and not cell.step.suspect:
+        leak = _leak(standing, cell.belief, soc_sum / peers, cell.step.time_s)
+        standing.alarms = beyond(standing.alarms, _SELF_DISCHARGE, leak)
+        if stronger and 2 * stronger >= rated:
+            standing.alarms |= _WEAK_CELL[0]
+
+
+@kernel
+def _leak(standing: Record, belief: Record, peers_soc: float, time_s: float) -> float:
+    """By how much the cell's new lag behind its peers exceeds what doubt can explain."""
+    band = min(max(int(peers_soc * BANDS), 0), BANDS - 1)
+    lag = peers_soc - belief.soc
+    if standing.lag_time_s[band] == 0:
+        if belief.soc_sigma > MAX_LAG_SIGMA or time_s == 0:
+            return math.nan
+        weight = 1.0
+    else:
+        weight = min((time_s - standing.lag_time_s[band]) / LAG_MEMORY_S, 0.5)
+    standing.usual_lag[band] += weight * (lag - standing.usual_lag[band])
+    standing.lag_sigma[band] += weight * (belief.soc_sigma - standing.lag_sigma[band])
+    standing.lag_time_s[band] = time_s
+    doubt = 2 * max(belief.soc_sigma, standing.lag_sigma[band])
+    return float(lag - standing.usual_lag[band] - max(LEAK_SOC, doubt))
