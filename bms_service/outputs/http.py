@@ -17,6 +17,8 @@ from bms_service.pipeline.core import Pipeline
 JSON = "application/json"
 SLICE_CELLS = 500
 """How many cells are written before ingestion gets its turn: a few milliseconds."""
+LOOPBACK = ("127.0.0.1", "::1")
+"""For these clients, compressing would cost more than sending."""
 
 
 def make_app(pipeline: Pipeline, status: ServiceStatus) -> web.Application:
@@ -53,9 +55,7 @@ async def _stream(request: web.Request, kind: str, pieces: Iterator[bytes]) -> w
     """Send the pieces as they are made, and give the loop a turn after each."""
     response = web.StreamResponse(headers={"Content-Type": kind, "Cache-Control": "no-store"})
     packer = None
-    # On loopback, compressing would cost more than sending.
-    local = request.remote in ("127.0.0.1", "::1")
-    if not local and "gzip" in request.headers.get("Accept-Encoding", ""):
+    if request.remote not in LOOPBACK and "gzip" in request.headers.get("Accept-Encoding", ""):
         response.headers["Content-Encoding"] = "gzip"
         packer = zlib.compressobj(level=1, wbits=16 + zlib.MAX_WBITS)
     with contextlib.suppress(ConnectionError):  # The client left.

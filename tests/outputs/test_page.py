@@ -1,0 +1,96 @@
+"""The status page, in Debian's Chromium."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from bms_service.outputs.service_status import ServiceStatus
+from tests.outputs.site import LONG_AFTER_S, MARKUP, add_pack, new_pipeline, served
+from tests.support import program
+
+PHONE = {"width": 360, "height": 740}
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = program("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a script error, or on a request to another host."""
+    page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or faults.append(sent))
+    yield page
+    page.close()
+    assert not faults
+
+
+def fits(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_it_follows_the_service_without_a_reload(page):
+    pipeline, status = new_pipeline(), ServiceStatus(connected=True)
+    with served(pipeline, status) as (url, call):
+        page.goto(url)
+        expect(page.get_by_text("No cells yet")).to_be_visible()
+
+        call(lambda: add_pack(pipeline, "van", "12", soc=(0.8, 0.4)))
+        socs = [f"{100 * soc:.0f} %" for soc in call(pipeline.estimates)["soc"]]
+        expect(page.locator(".cell .soc")).to_have_text(socs)
+        expect(page.locator(".cell .soh")).to_have_text(["\N{EN DASH}"] * 2)
+        page.locator(".cell").last.click()
+        expect(page.locator("#detail-name")).to_have_text("van / 2")
+        expect(page.locator("#headline")).to_contain_text(re.compile(r"\d+ to \d+\s%"))
+        expect(page.locator("#soc-chart polygon")).to_be_visible()
+
+        call(lambda: pipeline.expire(LONG_AFTER_S))
+        status.connected = False
+        expect(page.locator(".cell .soc")).to_have_text(["\N{EN DASH}"] * 2)
+        expect(page.locator("#alarms")).to_contain_text("No fresh samples")
+        expect(page.locator("#link")).to_have_text("No broker")
+    expect(page.locator("#trouble")).to_contain_text("out of date")
+
+
+def test_a_name_that_is_markup_stays_text_and_fits_a_phone(page):
+    pipeline, long = new_pipeline(), "W" * 128
+    add_pack(pipeline, MARKUP, [MARKUP, "__proto__", long], temperature_c=70)
+    page.set_viewport_size(PHONE)
+    with served(pipeline, ServiceStatus(connected=True, storage_alarm=MARKUP)) as (url, _):
+        page.goto(url)
+        expect(page.locator(".pack h2")).to_have_text(MARKUP)
+        expect(page.locator("#trouble")).to_contain_text(MARKUP)
+        assert fits(page)
+        for name in (MARKUP, long):
+            page.locator("#alarms a", has_text=f"/ {name}").click()
+            expect(page.locator("#detail-name")).to_have_text(f"{MARKUP} / {name}")
+            assert page.evaluate("detail.scrollWidth <= detail.clientWidth")
+            assert page.locator("img[src=x]").count() == 0
+            page.get_by_role("button", name="Close").click()
+            expect(page.locator("#detail")).to_be_hidden()
+        assert page.evaluate("window.hacked") is None
+
+
+def test_one_cell_is_found_among_a_thousand(page):
+    pipeline = new_pipeline()
+    for pack in range(50):
+        add_pack(pipeline, f"rack{pack}", range(1, 21), temperature_c=70 if pack == 37 else 25)
+    page.set_viewport_size(PHONE)
+    with served(pipeline, ServiceStatus(connected=True)) as (url, _):
+        page.goto(url)
+        expect(page.locator(".cell")).to_have_count(1000)
+        expect(page.locator("#counts")).to_have_text("50 packs · 1,000 cells · 20 with alarms")
+        assert page.locator(".pack h2").all_text_contents() == [f"rack{k}" for k in range(50)]
+        assert fits(page)
+        page.get_by_label("With alarms").check()
+        expect(page.locator(".pack h2")).to_have_text(["rack37"])
+        page.get_by_role("searchbox").fill("rack37/19")
+        page.locator(".cell").click()
+        expect(page.locator("#detail-alarms")).to_contain_text("over temperature")
