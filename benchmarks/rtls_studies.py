@@ -32,9 +32,9 @@ def ocv(soc: float) -> float:
 
 
 def pulses(updates: int, capacity_ah: float) -> Floats:
-    """1C pulses of 150 s with 50 s rests: 18 discharge, then 18 charge."""
+    """1C pulses of 150 s with 50 s rests: six discharge, then twelve each way in turn."""
     second = np.arange(updates * INTERVAL_S)
-    sign = np.where(second // (18 * INTERVAL_S) % 2, -1.0, 1.0)
+    sign = np.where(np.maximum(second // INTERVAL_S - 6, 0) // 12 % 2, -1.0, 1.0)
     return np.asarray(capacity_ah * sign * (second % INTERVAL_S < 150))
 
 

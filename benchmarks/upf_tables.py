@@ -2,6 +2,10 @@
 
 As in the paper, the indicator is the time from 4.0 to 3.5 V, its map is fitted on the very cell
 that is scored, and the filter starts from the paper's fit of that cell (its Tables 1 and 3).
+
+The paper states neither noise, so there are two choices. "Tabled" walks by the tables' standard
+deviations. "Fitted" takes the walk of `a` from the cell's own steps of SoH, and the reading's noise
+from the map's median error.
 """
 
 from collections.abc import Callable
@@ -34,8 +38,8 @@ STUDIES = {
         {"PF": (0.0061, 0.0392, 0.0606), "UPF": (0.0050, 0.0322, 0.0458)},
     ),
     "CS2_36": Study(
-        (-0.001432, 0.03466, 0.9608, -0.001386),
-        (0.000546, 0.00238, 0.0023, 0.000092),
+        (0.9608, -0.001386, -0.001432, 0.03466),  # The main term first, as in Table 1.
+        (0.0023, 0.000092, 0.000546, 0.00238),
         5,
         {"PF": (0.0155, 0.0503, 0.0935), "UPF": (0.0107, 0.0385, 0.0374)},
     ),
@@ -81,38 +85,45 @@ FILTERS: dict[str, Callable[[Record, float, float, float], None]] = {
 }
 
 
-def run(study: Study, name: str, readings: Floats, soh: Floats, seed: int) -> Floats:
+def run(study: Study, name: str, fitted: bool, readings: Floats, soh: Floats, seed: int) -> Floats:
     """Mean error, maximum error and mean width of the 95 % interval (equations 42, 40 and 43)."""
     state = np.zeros(1, upf.UPF)[0]
     state["seed"], state["walk"]["sigma"] = seed, study.sigma
     upf.scatter(state, np.array(study.start, upf.CURVE)[()])
-    reading_sigma, rows = float(np.std(readings - soh)), []
+    errors, rows = readings - soh, []
+    reading_sigma = float(1.4826 * np.median(abs(errors)) if fitted else np.std(errors))
     for cycle, reading in enumerate(readings, 1):
         FILTERS[name](state, float(cycle), reading, reading_sigma)
         rows.append(upf.estimate(state, float(cycle)))
+        if fitted:
+            state["walk"]["sigma"]["a"] = np.std(np.diff(soh))
     found, sigma = np.transpose(rows)
     return np.array([np.mean(abs(found - soh)), np.max(abs(found - soh)), 3.92 * sigma.mean()])
 
 
-def measure(cell: str) -> dict[str, Floats]:
+def measure(cell: str, fitted: bool) -> dict[str, Floats]:
     """Each filter's figures, as means over the seeds."""
     life, study = load(cell), STUDIES[cell]
-    scored = slice(0, int(np.argmax(life.soh < END_OF_LIFE)), study.stride)
+    scored = slice(0, life.crossing(END_OF_LIFE), study.stride)
     soh = life.soh[scored]
     readings = mapped(tiedvd_s(life)[scored], soh)
     return {
-        name: np.mean([run(study, name, readings, soh, seed) for seed in range(SEEDS)], axis=0)
+        name: np.mean(
+            [run(study, name, fitted, readings, soh, seed) for seed in range(SEEDS)], axis=0
+        )
         for name in FILTERS
     }
 
 
 def main() -> None:
-    print("| Cell | Filter | Mean error | Maximum error | Interval width |\n|---|---|---|---|---|")
+    print("| Cell | Filter | Noise | Mean error | Maximum error | Interval width |")
+    print("|---" * 6 + "|")
     for cell, study in STUDIES.items():
-        for name, figures in measure(cell).items():
-            pairs = zip(figures, study.printed[name], strict=True)
-            print(f"| {cell} | {name} |", " | ".join(f"{a:.4f} ({b:.4f})" for a, b in pairs), "|")
-    print("\nThe paper's figures are in brackets.")
+        runs = {"Fitted": measure(cell, True), "Tabled": measure(cell, False)}
+        for name in FILTERS:
+            rows = {"(paper)": study.printed[name], **{noise: runs[noise][name] for noise in runs}}
+            for noise, figures in rows.items():
+                print(f"| {cell} | {name} | {noise} |", *(f"{x:.4f} |" for x in figures))
 
 
 if __name__ == "__main__":
