@@ -92,16 +92,22 @@ def verify(path: Path) -> float:
     """Check every byte that matters, and give the time of writing. Raises `Damaged`."""
     if not os.access(path, os.R_OK):
         raise UserError(f"cannot read {path}: give the state directory to this user")
+    match _manifest(path):
+        case {"version": int(version)} if version > VERSION:
+            raise UserError(f"{path} is in the newer format {version}: upgrade bms-service")
+        case {"version": 1, "time_s": float(time_s), "crc32": expected}:
+            checksum = 0
+            for pack in read_packs(path):
+                checksum = _checksum(pack, checksum)
+            if checksum != expected:
+                raise Damaged("its packs fail their checksum")
+            return time_s
+    raise Damaged("its manifest is unreadable")
+
+
+def _manifest(path: Path) -> object:
     match list(_rows(path, "SELECT json, crc32 FROM manifest LIMIT 2")):
-        case [(bytes(json), checksum)] if json and zlib.crc32(json) == checksum:
-            manifest = orjson.loads(json)
-        case _:
-            raise Damaged("its manifest fails its checksum")
-    if manifest["version"] > VERSION:
-        raise UserError(f"{path} is in the newer format {manifest['version']}: upgrade bms-service")
-    checksum = 0
-    for pack in read_packs(path):
-        checksum = _checksum(pack, checksum)
-    if checksum != manifest["crc32"]:
-        raise Damaged("its packs fail their checksum")
-    return float(manifest["time_s"])
+        case [(bytes(json), checksum)] if zlib.crc32(json) == checksum:
+            with contextlib.suppress(ValueError):
+                return orjson.loads(json)
+    return None

@@ -57,6 +57,10 @@ class Damaged(Exception):
     """A stored file, or the rest of one, cannot be read."""
 
 
+class CutShort(Damaged):
+    """It ends inside a record, as after a power cut. All that is there can be read."""
+
+
 def _frame(body: bytes) -> bytes:
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
 
@@ -94,20 +98,28 @@ class Encoder:
 
 def _bodies(file: BinaryIO) -> Iterator[bytes]:
     while head := file.read(_FRAME.size):
-        length, checksum = _FRAME.unpack(head.ljust(_FRAME.size, b"\xff"))
-        body = file.read(length) if length <= _MAX_RECORD_BYTES else b""
-        if not body or len(body) != length or zlib.crc32(body) != checksum:
-            raise Damaged("a record is cut short or fails its checksum")
+        if len(head) < _FRAME.size:
+            raise CutShort("it is cut short")
+        length, checksum = _FRAME.unpack(head)
+        if not 0 < length <= _MAX_RECORD_BYTES:
+            raise Damaged("a record's length is impossible")
+        body = file.read(length)
+        if len(body) < length:
+            raise CutShort("it is cut short")
+        if zlib.crc32(body) != checksum:
+            raise Damaged("a record fails its checksum")
         yield body
 
 
 def _records(path: Path) -> Iterator[bytes]:
     """Each record, inflated, with runs of samples joined into batches."""
     with path.open("rb") as file:
-        if file.read(len(MAGIC)) != MAGIC:
+        if not MAGIC.startswith(file.read(len(MAGIC))):
             raise Damaged("it has no journal header")
         bodies = _bodies(file)
-        version = orjson.loads(next(bodies, b""))["version"]
+        if (first := next(bodies, None)) is None:
+            raise CutShort("it is cut short")
+        version = orjson.loads(first)["version"]
         if version > VERSION:
             raise UserError(f"{path} is in the newer format {version}: upgrade bms-service")
         inflate = zlib.decompressobj(wbits=-15)

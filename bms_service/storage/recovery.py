@@ -1,6 +1,8 @@
 """Brings a new pipeline to where the last one stopped: a checkpoint, then the journal's rest."""
 
+import contextlib
 import logging
+import shutil
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ from bms_service.pipeline.core import Pipeline
 from bms_service.storage import journal
 from bms_service.storage.checkpoint import checkpoints, read_packs, verify
 from bms_service.storage.files import set_aside
-from bms_service.storage.journal import Command, Damaged
+from bms_service.storage.journal import Command, CutShort, Damaged
 from bms_service.storage.journal_writer import position, segment_of
 from bms_service.storage.redelivery import Recent
 from bms_service.telemetry.samples import Samples
@@ -54,11 +56,19 @@ def recover(folder: Path, pipeline: Pipeline, recent: Recent) -> Recovered:
                 replayed += _replay(pipeline, entry, resume - place)
                 place += 1 if isinstance(entry, Command) else len(entry)
         except (Damaged, OSError) as error:
-            # It stays where it is: its good part is still needed, and nothing writes to it again.
             if number >= first:
-                log.warning("skipped the end of %s: %s", segments[number], error)
+                _report(segments[number], error)
     last = max([last, *map(segment_of, positions.values())])
     return Recovered(time_s, replayed, last + 1)
+
+
+def _report(segment: Path, error: Exception) -> None:
+    """The segment stays, since its good part is needed. A copy of real damage escapes pruning."""
+    log.warning("skipped the end of %s: %s", segment, error)
+    copy = segment.with_name(f"{segment.name}.damaged")
+    if not isinstance(error, CutShort) and not copy.exists():
+        with contextlib.suppress(OSError):
+            shutil.copyfile(segment, copy)
 
 
 def _load_checkpoint(folder: Path, pipeline: Pipeline) -> tuple[int, float | None, dict[str, int]]:
