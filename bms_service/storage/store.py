@@ -27,6 +27,7 @@ SYNC_S = 30.0
 """Half of the promised loss in a power cut, leaving the rest to a slow card."""
 CHECKPOINT_S = 3600.0
 """The journal covers the time between, so this bounds only the work of a restart."""
+_RETRY_S = 600.0  # A checkpoint that does not fit wears the card as much as one that does.
 _KEPT_CHECKPOINTS = 2
 _DISK_TROUBLE = (errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.EIO)
 
@@ -109,16 +110,24 @@ class Store:
         self._pruned_bytes = self._journal.written_bytes
         # A quarter, so that the journal always reaches back to the checkpoint before the last.
         grown = self._journal.written_bytes - self._checkpointed_bytes > self._max_bytes / 4
+        due = self.unsaved and (grown or now_s >= self._checkpoint_due_s)
         try:
             self._journal.sync()
             self._journal.prune()
-            if self.trouble:
+            if self._journal_failed:
                 self._probe()
-            if self.trouble or (self.unsaved and (grown or now_s >= self._checkpoint_due_s)):
-                self._checkpoint_due_s = now_s + CHECKPOINT_S
-                self._save(run)
+                due = True  # Only a checkpoint can hold what the journal missed.
         except OSError as error:
+            self._journal_failed = True
             self._report(error)
+            return
+        if due:
+            self._checkpoint_due_s = now_s + CHECKPOINT_S
+            try:
+                self._save(run)
+            except OSError as error:
+                self._checkpoint_due_s = now_s + _RETRY_S
+                self._report(error)
 
     def checkpoint(self) -> None:
         """Save the pipeline now."""
@@ -199,11 +208,12 @@ class Store:
         def dump(pack: str) -> SavedPack:
             return SavedPack(pack, self._journal.position, self.pipeline.dump(pack))
 
+        synced_s = time.monotonic()
         for pack in packs:
             yield run(functools.partial(dump, pack))
             # A long checkpoint must not put off the journal's sync.
-            if time.monotonic() >= self._sync_due_s > 0:
-                self._sync_due_s = time.monotonic() + SYNC_S
+            if time.monotonic() > synced_s + SYNC_S / 2:
+                synced_s = time.monotonic()
                 self._journal.sync()
 
     def _describe(self, error: OSError) -> str:

@@ -1,5 +1,6 @@
 """A running service, a client to talk to it, and simulated telemetry."""
 
+import asyncio
 import functools
 import json
 import os
@@ -15,6 +16,8 @@ from bms_service.pipeline.core import Pipeline
 from bms_service.cell.profile import load_profile
 from bms_service.pipeline.results import NUMBERS
 from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.mqtt import connect
+from bms_service.runtime.mqtt_settings import MqttSettings
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import as_samples, cheap_sensor
 from bms_service.telemetry.encode import encode_samples
@@ -36,14 +39,12 @@ def new_pipeline(cells=(), settings=SETTINGS):
 @functools.cache
 def _cycle(cells):
     string = SeriesString(load_profile("li-ion"), 3.0, health=[1] * cells, soc=0.9, time_s=1.7e9)
-    trace = np.concatenate(
-        [string.discharge([1.0] * 20 + [4.0] * 10, to_soc=0.15), string.rest(600)]
-        + [string.charge(1.5), string.rest(600)]
-    )
+    discharge = string.discharge([1.0] * 20 + [4.0] * 10, to_soc=0.15)
+    trace = np.concatenate([discharge, string.rest(600), string.charge(1.5), string.rest(600)])
     return as_samples(cheap_sensor(3.0).read(trace, seed=1))
 
 
-def simulated(count, cells=len(CELLS)):
+def simulated(count, cells=4):
     """The first samples of a cycle, read at 1 Hz by a cheap sensor."""
     return _cycle(cells)[:count].copy()
 
@@ -180,3 +181,15 @@ class Client:
     def close(self):
         self._client.disconnect()
         self._client.loop_stop()
+
+
+def send_quickly(url, messages):
+    """Publish at QoS 0, faster than `Client` can."""
+
+    async def send():
+        async with connect(MqttSettings(broker=url)) as link:
+            link.send(messages)
+            link.send([("last", b"")], qos=1)
+            await link.drain()
+
+    asyncio.run(send())

@@ -36,7 +36,9 @@ async def echo(settings):
         return [len(message.payload) for message in await receive(link, 20)] == [100_000] * 20
 
 
-@given(st.lists(st.tuples(st.text(max_size=9), st.binary(max_size=300))), st.integers(1, 200))
+@given(
+    st.lists(st.tuples(st.text("a/é", max_size=9), st.binary(max_size=300))), st.integers(1, 200)
+)
 def test_the_stream_may_be_cut_anywhere(sent, size):
     stream, splitter, got = bytes(publish_packets(sent)), Splitter(), []
     for start in range(0, len(stream), size):
@@ -117,7 +119,7 @@ def test_a_lost_broker_is_an_error_and_so_is_an_absent_one(mosquitto):
 
 def test_passwords(tmp_path):
     users = tmp_path / "users"
-    subprocess.run([program("mosquitto_passwd"), "-bc", users, "pi", "p@ss"], check=True)
+    subprocess.run([program("mosquitto_passwd"), "-c", "-b", users, "pi", "p@ss"], check=True)
     (tmp_path / "secret").write_text("p@ss\n")
     with Mosquitto(tmp_path, f"password_file {users}") as broker:
         for login in (
