@@ -110,7 +110,7 @@ def test_a_full_disk_raises_an_alarm_and_estimation_goes_on(mosquitto, service, 
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (3000, no_limit[1]))
     bridge.publish(as_messages(samples))  # More than the broker sends unacknowledged.
     assert daemon.reaches(samples) == uninterrupted(samples)
-    daemon.wait(lambda: daemon.metric("bms_storage_alarm") == 1)
+    daemon.wait(lambda: daemon.metric("bms_storage_ok") == 0)
     assert daemon.metric("bms_samples_unjournalled_total") > 0
     assert daemon.healthy() and daemon.log.count("cannot write") == 1
 

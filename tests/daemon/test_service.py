@@ -18,8 +18,7 @@ from tests.support import DATA, bms, free_port, listening, needs_data, wait_for
 @needs_data
 def test_a_real_drive_cycle_through_mosquitto(mosquitto, service, client, tmp_path):
     folder, profile = DATA / "charge" / "panasonic_18650pf", tmp_path / "cell.toml"
-    [log] = folder.glob("us06_25c.*")
-    training = [path for name in TRAINING for path in folder.glob(f"{name}.*")]
+    log, training = folder / "us06_25c.csv", [folder / "hppc_25c.csv", folder / "cycle1_25c.csv"]
     bms("fit", *training, "--chemistry", "li-ion", "--capacity-ah", 2.9, "--out", profile)
     daemon = service(mosquitto.url, "publish_interval_s = 0", 'profile = "cell.toml"').start()
     watcher = client(mosquitto.port, "bms/+/+/state")
@@ -38,9 +37,6 @@ def test_a_real_drive_cycle_through_mosquitto(mosquitto, service, client, tmp_pa
     labels = f'{{pack="{states[-1]["pack"]}",cell="{states[-1]["cell"]}"}}'
     assert daemon.metric(f"bms_cell_soc_ratio{labels}") == pytest.approx(socs[-1], abs=1e-9)
     assert float(offline[-1]["soc"]) == pytest.approx(socs[-1], abs=1e-6)
-
-
-TRAINING = ("hppc_25c", "cycle_1_25c")
 
 
 def test_states_keep_their_interval_and_the_newest_always_goes_out(mosquitto, service, client):
