@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.scenarios import CELLS, load
 from bms_service.calibration.fit import fit_profile
 from bms_service.calibration.observations import Array
-from bms_service.calibration.regression import CURVE_SOC, TABLE_SOC
+from bms_service.calibration import regression
 from bms_service.cell.circuit import resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import (
@@ -27,6 +27,8 @@ from bms_service.cell.profile import (
     save_profile,
 )
 
+CURVE_SOC: Array = np.asarray(regression.CURVE_SOC)
+TABLE_SOC: Array = np.asarray(regression.TABLE_SOC)
 PROFILES = Path(__file__).parents[1] / "bms_service" / "cell" / "profiles"
 PUBLISHED = Path(__file__).with_name("chemistries_published.toml")
 

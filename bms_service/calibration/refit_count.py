@@ -49,7 +49,7 @@ _HEADROOM = 1e4
 
 
 class Aligned(NamedTuple):
-    count: Count
+    counting: Count
     soc_sigma: Array
     """For each segment, the doubt that the count leaves."""
 
@@ -65,14 +65,14 @@ def align(
     sizes = [AS_RATED, ANY_SIZE] if young else [ANY_SIZE]
     modes = [problem.search(*guesses) for guesses in itertools.product(offsets, sizes)]
     evidence = np.array([mode.log_evidence for mode in modes])
-    count = modes[evidence.argmax()].count
+    count = modes[evidence.argmax()].counting
     soc = rows.soc(count).mean(axis=1)
-    squares = [(rows.soc(mode.count).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes]
+    squares = [(rows.soc(mode.counting).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes]
     return Aligned(count, np.average(squares, 0, np.exp(evidence - evidence.max())) ** 0.5)
 
 
 class _Mode(NamedTuple):
-    count: Count
+    counting: Count
     log_evidence: float
     soc_variance: Array
 
@@ -107,7 +107,7 @@ class _Problem:
             )
 
         def misfit(z: Array) -> Array:
-            return np.r_[self._misfit(count_of(z)), z]
+            return np.append(self._misfit(count_of(z)), z)
 
         # A knee in the curve makes a narrow valley, so look along the whole range first.
         tried = (SIZES_TRIED - size.mean) / size.sigma
