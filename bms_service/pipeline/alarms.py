@@ -55,7 +55,8 @@ def conditions(cell: Record, limits: Record) -> int:
     wanted |= beyond(active, _UNDER_VOLTAGE, limits.under_voltage_v - step.voltage_v)
     wanted |= beyond(active, _OVER_TEMPERATURE, temperature_c - limits.max_temperature_c)
     wanted |= beyond(active, _UNDER_TEMPERATURE, limits.min_temperature_c - temperature_c)
-    if cell.belief.offset_a - step.current_a > CHARGING_C * limits.capacity_ah:
+    # A learned offset may excuse a reading, but is too unsure to accuse one.
+    if min(cell.belief.offset_a, 0.0) - step.current_a > CHARGING_C * limits.capacity_ah:
         wanted |= beyond(active, _FREEZING_CHARGE, limits.min_charge_temperature_c - temperature_c)
     wanted |= beyond(active, _LOW_SOC, limits.low_soc - cell.belief.soc)
     wanted |= beyond(active, _LOW_SOH, limits.low_soh - cell.ageing.soh)

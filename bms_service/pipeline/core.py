@@ -141,7 +141,7 @@ class Pipeline:
         return write_archive({"pack": pack, "cells": entries}, parts)
 
     def load(self, data: bytes) -> bool:
-        """Restore a pack. False if its settings have changed, so that some of it no longer holds."""
+        """Restore a pack. False if its settings have changed, so that not all of it holds."""
         header, parts = read_archive(data)
         names = [(header["pack"], entry["name"]) for entry in header["cells"]]
         if (
@@ -174,7 +174,7 @@ class Pipeline:
         return self._bank.setups.configured(self.settings_of(cell))
 
     def digest_of(self, cell: int) -> Record | None:
-        """The cell's live digest, valid until another cell is enrolled; None if it does not learn."""
+        """The cell's live digest, valid until a cell is enrolled; None if it does not learn."""
         if cell >= len(self._bank.setup_of):
             return None
         row = self._bank.cells.rows["digest_row"][cell]

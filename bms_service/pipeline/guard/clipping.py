@@ -20,6 +20,7 @@ CLIPPING = np.dtype(
         ("peak_a", "f8"),  # The largest magnitude so far.
         ("repeats", "i8"),  # Identical readings in a row at that peak.
         ("rebounds", "i8"),  # Times that the load eased while the reading stayed at the peak.
+        ("dithers", "i8"),  # Times that the reading moved about the peak, as no limit does.
         ("change_rate", "f8"),  # The share of readings under load that differ from the last.
         ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
         ("wrap_v", "f8"),  # The voltage just before.
@@ -34,7 +35,7 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     size_a = abs(now_a)
     if size_a * AT_PEAK > clipping.peak_a:
         clipping.peak_a = size_a
-        clipping.rebounds = 0
+        clipping.rebounds = clipping.dithers = 0
     if size_a < MIN_PEAK_C * one_c_a:
         clipping.repeats = 0
         return False
@@ -45,6 +46,7 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
             clipping.rebounds += 1
     else:
         clipping.repeats = 0
+        clipping.dithers += at_peak and abs(now_a - last_a) < (1 - AT_PEAK) * size_a
         clipping.change_rate += 0.02 * ((now_a != last_a) - clipping.change_rate)
     if not at_peak:
         return False
@@ -53,7 +55,7 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     for limit_a in INA219_LIMITS_A:
         if clipping.repeats >= 2 and abs(size_a - limit_a) < 0.001:
             return True
-    lively = clipping.change_rate > 1 - LIVELY_REPEAT_RATE
+    lively = clipping.change_rate > 1 - LIVELY_REPEAT_RATE and clipping.dithers < 2
     return bool(lively and clipping.repeats >= LIVELY_REPEATS)
 
 
