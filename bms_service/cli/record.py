@@ -1,11 +1,10 @@
 """`bms record`."""
 
 import asyncio
-import contextlib
 import re
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +12,7 @@ import typer
 
 from bms_service.cli.options import BrokerOption, ConfigOption
 from bms_service.errors import UserError
+from bms_service.runtime.tasks import first_of
 
 _FILTER = re.compile(r"((\+|[^+#/]*)/)*(\+|#|[^+#/]*)")
 
@@ -37,14 +37,13 @@ def command(
                 f"--topic {wanted!r} is no MQTT filter. Write it as tele/+/SENSOR or bms/#."
             )
     recorder = Recorder(load_config(config, broker=broker), topic or ["#"], out)
-    asyncio.run(until_signalled(recorder.run()))
+    asyncio.run(until_signalled(lambda stop: first_of(recorder.run(), stop.wait())))
     print(f"{recorder.count:,} messages recorded in {out}", file=sys.stderr)
 
 
-async def until_signalled(work: Coroutine[None, None, None]) -> None:
-    """Run until SIGINT or SIGTERM, which cancel the work and are no error."""
-    task = asyncio.create_task(work)
+async def until_signalled(work: Callable[[asyncio.Event], Awaitable[object]]) -> None:
+    """Run the work with an event that SIGINT and SIGTERM set."""
+    stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-    with contextlib.suppress(asyncio.CancelledError):
-        await task
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    await work(stop)
