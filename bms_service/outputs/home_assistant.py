@@ -87,7 +87,8 @@ def _device(
         "topic": f"{path}/state",
         "value_template": "{{ 'offline' if value_json.status == 'stale' else 'online' }}",
     }
-    components = {sensor.field: _sensor(sensor) for sensor in sensors} | {
+    components = {sensor.field: _sensor(sensor) for sensor in sensors}
+    components |= {
         "problem": {
             "platform": "binary_sensor",
             "name": "Alarm",

@@ -36,7 +36,8 @@ def pack_objects(pipeline: Pipeline, packs: Sequence[str]) -> list[dict[str, Any
     names = pipeline.roster.names
     objects = []
     for pack, row in zip(packs, pipeline.packs(packs).tolist(), strict=True):
-        state = dict(zip(_PACK_FIELDS, row, strict=True), pack=pack)
+        state = dict(zip(_PACK_FIELDS, row, strict=True))
+        state["pack"] = pack
         state["status"] = CHOICES["status"][state["status"]]
         state["alarms"] = alarm_names(state["alarms"])
         for role in ("limiting_cell", "weakest_cell"):

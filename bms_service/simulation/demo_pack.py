@@ -50,7 +50,7 @@ def cycles(start_s: float) -> Iterator[tuple[Trace, Trace]]:
 
 def true_soh() -> NDArray[np.float64]:
     """What each cell delivers alone, from full to its cut-off at the mean load, over rated."""
-    profile, load_a = load_profile(CHEMISTRY), RATED_AH * np.mean(LOAD_C)
+    profile, load_a = load_profile(CHEMISTRY), RATED_AH * float(np.mean(LOAD_C))
     steps = [
         len(SeriesString(profile, RATED_AH, [health], resistance_scale=scale).discharge(load_a))
         for health, scale in zip(HEALTH, RESISTANCE_SCALE, strict=True)
