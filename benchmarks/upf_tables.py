@@ -104,7 +104,7 @@ def run(study: Study, name: str, fitted: bool, readings: Floats, soh: Floats, se
 def measure(cell: str, fitted: bool) -> dict[str, Floats]:
     """Each filter's figures, as means over the seeds."""
     life, study = load(cell), STUDIES[cell]
-    scored = slice(0, life.crossing(END_OF_LIFE), study.stride)
+    scored = slice(study.stride - 1, life.crossing(END_OF_LIFE), study.stride)
     soh = life.soh[scored]
     readings = mapped(tiedvd_s(life)[scored], soh)
     return {
