@@ -22,12 +22,14 @@ PASSES = 3
 """Each pass weighs the rows by the last one's residual, and rescales the resistances' prior."""
 TEMPERATURE_STEP_C = 12.0
 """The spacing of the tables' rows."""
-DROP_ERROR = 0.05
+DROP_ERROR = 0.02
 """The share of the resistive drop that a linear circuit gets wrong."""
 OUTLIER_SIGMAS = 3.0
 """A row further off than this loses weight, as under Student's t."""
 OCV_FLOOR = 0.001
 """No OCV is known better than this share of itself: sensors drift, and so do cells."""
+OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.06}
+"""How far the OCV moves from cycle to cycle. In lead-acid, the acid settles into layers."""
 OCV_SHARE = 0.3
 """The share of the residual that lasts long enough to pass for an error in the OCV."""
 RESIDUAL_FLOOR = 0.0005
@@ -84,7 +86,7 @@ def fit_observations(rows: Observations, prior: Profile, capacity_ah: float) -> 
     ocv_sigma_v = np.sqrt(
         (sigma.ocv_v / PRIOR_WIDENING) ** 2
         + (OCV_SHARE * residual_v) ** 2
-        + (OCV_FLOOR * level_v) ** 2
+        + OCV_DRIFT_V[prior.chemistry] ** 2
     )
     ohm_ah = fitted.ohm_ah * arrhenius(activation_k, temperatures_c)[:, None]
     return Profile(

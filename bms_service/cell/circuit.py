@@ -99,8 +99,8 @@ def relax(value: float, target: float, dt_s: float, tau_s: float) -> float:
 
 @kernel
 def step_hysteresis(model: Record, hysteresis: float, soc_change: float) -> float:
-    """Move towards +1 on charge and -1 on discharge, with the charge passed."""
-    return relax(hysteresis, math.copysign(1.0, soc_change), abs(soc_change), model.hysteresis_span)
+    """Follow the net charge, between -1 and +1, so that a brief reversal leaves no trace."""
+    return float(min(max(hysteresis + soc_change / model.hysteresis_span, -1.0), 1.0))
 
 
 @kernel

@@ -9,6 +9,8 @@ from bms_service.jit import Record
 PAIRS = 3
 ZERO_C_K = 273.15
 REFERENCE_K = ZERO_C_K + 25
+TAPER_C = {"li-ion": 0.06, "lfp": 0.06, "lead-acid": 0.025}
+"""The current at the charge voltage below which a cell is full: just over where chargers stop."""
 
 MODEL = np.dtype(
     [
@@ -16,6 +18,7 @@ MODEL = np.dtype(
         ("empty_v", "f8"),
         ("full_v", "f8"),
         ("full_soc", "f8"),  # Where a charge to full_v ends: below 1 if that voltage is low.
+        ("taper_c", "f8"),
         ("tau_s", "f8", (PAIRS,)),
         ("activation_k", "f8"),
         ("resistance_sigma", "f8"),
@@ -51,6 +54,7 @@ def build_model(
             f"the cut-off of {model['empty_v']:g} V is not below the charge voltage of "
             f"{model['full_v']:g} V. Check --empty-v and --full-v, which are for one cell"
         )
+    model["taper_c"] = TAPER_C[profile.chemistry]
     model["ocv_error_span"] = profile.ocv_error_span
     model["hysteresis_span"] = profile.hysteresis_span
 

@@ -109,7 +109,7 @@ class Profile(_Frozen):
     ocv_error_span: _Positive = 0.2
     """The change of SoC over which the OCV's error loses its correlation."""
     hysteresis_span: _Positive = 0.05
-    """The change of SoC that takes the cell 63 % of the way to the other branch."""
+    """The change of SoC that takes the cell from midway to either branch."""
     curves: Curves
     resistance: Resistance
     gains: GainTable | None = None

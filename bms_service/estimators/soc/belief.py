@@ -2,7 +2,7 @@
 
 import math
 
-from bms_service.cell.circuit import lookup, ocv, resistances
+from bms_service.cell.circuit import charging_rise, lookup, ocv, resistances
 from bms_service.jit import Record, kernel
 
 Z95 = 1.96
@@ -35,8 +35,13 @@ def clear(belief: Record) -> None:
 
 
 @kernel
-def soc_from_voltage(model: Record, rest_v: float, sigma_v: float) -> tuple[float, float]:
-    """The mean and standard deviation of SoC, given only a doubtful open-circuit voltage."""
+def soc_from_voltage(
+    model: Record, rest_v: float, sigma_v: float, prior_soc: float, prior_sigma: float
+) -> tuple[float, float]:
+    """The mean and standard deviation of SoC after one doubtful open-circuit voltage.
+
+    This is Bayes' rule on a grid, which a flat or bent curve cannot mislead as it does a tangent.
+    """
     rest_v = min(max(rest_v, ocv(model, 0.0)), ocv(model, 1.0))
     total = first = second = 0.0
     for point in range(GRID + 1):
@@ -46,6 +51,8 @@ def soc_from_voltage(model: Record, rest_v: float, sigma_v: float) -> tuple[floa
         # A steep stretch must not slip between two points of the grid.
         variance += (ocv(model, soc + 0.5 / GRID) - ocv(model, soc)) ** 2 + 1e-8
         weight = math.exp(-0.5 * (rest_v - ocv(model, soc)) ** 2 / variance) / math.sqrt(variance)
+        # The prior has Cauchy's tails, so that a clear voltage overrules it.
+        weight /= 1 + 0.5 * ((soc - prior_soc) / prior_sigma) ** 2
         total += weight
         first += weight * soc
         second += weight * soc**2
@@ -54,14 +61,24 @@ def soc_from_voltage(model: Record, rest_v: float, sigma_v: float) -> tuple[floa
 
 
 @kernel
-def first_guess(model: Record, step: Record, soc_guess: float, sigma: float) -> tuple[float, float]:
-    """The given SoC and its doubt or, for NaN, those that one sample's voltage implies."""
-    if not math.isnan(soc_guess):
-        return soc_guess, sigma
+def read_voltage(
+    model: Record, step: Record, prior_soc: float, prior_sigma: float
+) -> tuple[float, float]:
+    """SoC and its doubt from one sample, with nothing known of the load before it."""
     r0, r1, r2, r3 = resistances(model, 0.5, step.temperature_c)
     drop_v = (r0 + r1) * step.current_a
     doubt_v = (r0 + r1 + r2 + r3) * (DROP_DOUBT * abs(step.current_a) + step.current_sigma_a)
-    return soc_from_voltage(model, step.voltage_v + drop_v, doubt_v)
+    rise_v = charging_rise(model, 0.5, step.current_a)
+    rest_v = step.voltage_v + drop_v - rise_v
+    return soc_from_voltage(model, rest_v, doubt_v + rise_v, prior_soc, prior_sigma)
+
+
+@kernel
+def first_guess(model: Record, step: Record, soc_guess: float, sigma: float) -> tuple[float, float]:
+    """The given SoC and its doubt or, for NaN, those that one sample's voltage implies."""
+    if math.isnan(soc_guess):
+        return read_voltage(model, step, 0.5, math.inf)
+    return soc_guess, sigma
 
 
 @kernel

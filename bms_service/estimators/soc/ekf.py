@@ -55,7 +55,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     noise += (r0 * step.current_sigma_a) ** 2
     predicted_v = terminal_voltage(model, belief, step.current_a, step.temperature_c)
     belief.innovation_v = step.voltage_v - predicted_v
-    kalman.correct(state, belief.innovation_v, kalman.project(state) + noise)
+    kalman.correct(state, belief.innovation_v, kalman.project(state) + noise, len(x))
 
     if full_charge.recognise(state.full_charge, belief, model, step):
         kalman.restart(state, SOC, model.full_soc, full_charge.SIGMA)

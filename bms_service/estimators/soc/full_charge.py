@@ -6,16 +6,26 @@ from bms_service.jit import Record, kernel
 
 MARGIN = 0.015
 """How far below the charge voltage counts as at it, as a share of the working range."""
-RELEASE = 3.0
+RELEASE = 1.5
 """A full cell stays so until it is this many margins down, so that flicker is one charge."""
-TAPER_C = 0.06
-"""Chargers stop near 0.05C."""
+DRAWN_SOC, DRAWN_MARGIN = 0.005, 0.4
+"""Once this much seems drawn the margin shrinks: only a charger can show that to be an offset."""
 SMOOTHING_S = 30.0
 HOLD_S = 60.0
 SIGMA = 0.01
 """The doubt in the SoC of a cell that is recognised as full."""
 
-STATE = np.dtype([("current_a", "f8"), ("held_s", "f8"), ("full", "?")], align=True)
+STATE = np.dtype(
+    [("current_a", "f8"), ("held_s", "f8"), ("drawn_soc", "f8"), ("full", "?")], align=True
+)
+
+
+@kernel
+def forget(state: Record, step: Record) -> None:
+    """Start again from this sample."""
+    state.current_a = step.current_a
+    state.held_s = state.drawn_soc = 0.0
+    state.full = False
 
 
 @kernel
@@ -23,24 +33,18 @@ def recognise(state: Record, belief: Record, model: Record, step: Record) -> boo
     """Set `belief.full`. True on the one step at which the cell becomes full."""
     margin_v = MARGIN * (model.full_v - model.empty_v)
     below_v = model.full_v - step.voltage_v
-    current_a = step.current_a - belief.offset_a
     was_full = state.full
-    if below_v > (RELEASE * margin_v if was_full else margin_v) or step.gap or step.dt_s == 0:
-        state.current_a = current_a
-        state.held_s = 0.0
-        state.full = was_full and below_v <= margin_v
+    if below_v > RELEASE * margin_v or (step.gap and not was_full):
+        forget(state, step)
     else:
+        current_a = step.current_a - belief.offset_a
         state.current_a += (current_a - state.current_a) * step.dt_s / (step.dt_s + SMOOTHING_S)
-        tapered = abs(state.current_a) <= TAPER_C * model.capacity_ah and not step.suspect
-        state.held_s = state.held_s + step.dt_s if tapered else 0.0
-        state.full = was_full or state.held_s >= HOLD_S
+        drawn_soc = state.drawn_soc + current_a * step.dt_s / (3600 * model.capacity_ah)
+        state.drawn_soc = min(max(drawn_soc, 0.0), 2 * DRAWN_SOC)
+        if state.drawn_soc > DRAWN_SOC:
+            margin_v *= DRAWN_MARGIN
+        tapered = abs(state.current_a) <= model.taper_c * model.capacity_ah and not step.suspect
+        state.held_s = state.held_s + step.dt_s if tapered and below_v <= margin_v else 0.0
+        state.full = below_v <= RELEASE * margin_v if was_full else state.held_s >= HOLD_S
     belief.full = state.full
     return bool(state.full and not was_full)
-
-
-@kernel
-def forget(state: Record, step: Record) -> None:
-    """Start again from this sample."""
-    state.current_a = step.current_a
-    state.held_s = 0.0
-    state.full = False

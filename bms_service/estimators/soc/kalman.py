@@ -36,6 +36,16 @@ def fade(state: Record, index: int, keep: float, sigma: float) -> None:
 
 
 @kernel
+def mix(state: Record, index: int, keep: float, source: int, share: float) -> None:
+    """Step P for x[index] <- keep x[index] + share x[source]."""
+    p = state.covariance
+    own = keep**2 * p[index, index] + 2 * keep * share * p[index, source]
+    for k in range(len(p)):
+        p[index, k] = p[k, index] = keep * p[index, k] + share * p[source, k]
+    p[index, index] = own + share**2 * p[source, source]
+
+
+@kernel
 def project(state: Record) -> float:
     """Work out P H', and return the variance of the prediction, H P H'."""
     p, h = state.covariance, state.sensitivity
@@ -50,11 +60,15 @@ def project(state: Record) -> float:
 
 
 @kernel
-def correct(state: Record, innovation: float, variance: float) -> None:
-    """After `project`, with S the innovation's variance: x += P H' e / S, P -= P H' H P / S."""
+def correct(state: Record, innovation: float, variance: float, held_from: int) -> None:
+    """After `project`, with S the innovation's variance: x += P H' e / S, P -= P H' H P / S.
+
+    States from `held_from` on keep their mean and doubt, as in Schmidt's filter.
+    """
     p, cross = state.covariance, state.cross
     weight = 1 / variance
-    for i in range(len(p)):
-        state.mean[i] += cross[i] * weight * innovation
-        for k in range(len(p)):
-            p[i, k] -= cross[i] * cross[k] * weight
+    for i in range(min(held_from, len(p))):
+        gain = cross[i] * weight
+        state.mean[i] += gain * innovation
+        for k in range(i, len(p)):
+            p[i, k] = p[k, i] = p[i, k] - gain * cross[k]

@@ -1,16 +1,43 @@
-"""SoC from voltage alone, for a cell whose capacity is unknown. Charge cannot be counted."""
+"""SoC from voltage alone, for a cell whose capacity is unknown, so that nothing can be counted.
+
+The resistance is learned in ohms from steps in the current, and its drop is added back.
+"""
 
 import math
 
 import numpy as np
 
-from bms_service.cell.circuit import ocv, relax
+from bms_service.cell.circuit import ocv, relax, resistances
 from bms_service.estimators.soc import full_charge
 from bms_service.estimators.soc.belief import clear, report, soc_from_voltage
 from bms_service.jit import Record, kernel
 
+SMOOTHING_S = 30.0
+READ_S = 10.0
+"""The curve is inverted no more often than this, since that is slow."""
+STEPS_KEPT = 0.999
+"""The share of the resistance's evidence that outlives each sample."""
+STEP_V = 0.01
+"""Steps in the current must explain this share of the working range before they are believed."""
+UNKNOWN_DROP = 0.07
+"""Until then, the drop under any load may be this share of the working range."""
+IDLE_A = 0.02
+"""Less is no load, whatever the cell's size."""
+DROP_DOUBT = 0.5
+"""The doubt in the drop that is added back, as a share of it."""
+
 STATE = np.dtype(
-    [("rest_v", "f8"), ("load_a", "f8"), ("full_charge", full_charge.STATE)], align=True
+    [
+        ("last_v", "f8"),
+        ("last_a", "f8"),
+        ("step_aa", "f8"),  # Sums over the steps from sample to sample.
+        ("step_va", "f8"),
+        ("voltage_v", "f8"),  # Smoothed.
+        ("current_a", "f8"),
+        ("unread_s", "f8"),
+        ("full_charge", full_charge.STATE),
+    ],
+    align=True,
 )
 
 
@@ -18,16 +45,57 @@ STATE = np.dtype(
 def start(
     state: Record, belief: Record, model: Record, step: Record, soc_guess: float, guess_sigma: float
 ) -> None:
-    state.rest_v = step.voltage_v if math.isnan(soc_guess) else ocv(model, soc_guess)
+    state.last_v = state.voltage_v = step.voltage_v
+    state.last_a = state.current_a = step.current_a
+    state.step_aa = state.step_va = 0.0
     clear(belief)
     full_charge.forget(state.full_charge, step)
-    soc, sigma = soc_from_voltage(model, state.rest_v, 0.05)
-    report(belief, soc, sigma)
+    _read(state, belief, model, step)
+    if not math.isnan(soc_guess):
+        state.voltage_v = ocv(model, soc_guess)
+        report(belief, soc_guess, guess_sigma)
 
 
 @kernel
 def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
-    state.rest_v = relax(state.rest_v, step.voltage_v, step.dt_s, 60.0)
+    if not (step.gap or step.suspect):
+        step_a, step_v = step.current_a - state.last_a, state.last_v - step.voltage_v
+        state.step_aa = STEPS_KEPT * state.step_aa + step_a**2
+        state.step_va = STEPS_KEPT * state.step_va + step_a * step_v
+    state.last_v, state.last_a = step.voltage_v, step.current_a
+    state.voltage_v = relax(state.voltage_v, step.voltage_v, step.dt_s, SMOOTHING_S)
+    state.current_a = relax(state.current_a, step.current_a, step.dt_s, SMOOTHING_S)
+    for k, tau_s in enumerate(model.tau_s):
+        belief.rc_current_a[k] = relax(
+            belief.rc_current_a[k], step.mean_current_a, step.dt_s, tau_s
+        )
+
+    state.unread_s += step.dt_s
     full_charge.recognise(state.full_charge, belief, model, step)
-    soc, sigma = soc_from_voltage(model, state.rest_v, 0.05)
+    if belief.full:
+        report(belief, model.full_soc, full_charge.SIGMA)
+    elif state.unread_s >= READ_S:
+        _read(state, belief, model, step)
+
+
+@kernel
+def _read(state: Record, belief: Record, model: Record, step: Record) -> None:
+    state.unread_s = 0.0
+    range_v = model.full_v - model.empty_v
+    through = belief.rc_current_a
+    explained_v = state.step_va / math.sqrt(state.step_aa + IDLE_A**2)
+    if explained_v > STEP_V * range_v and not step.suspect:
+        # The steps size the circuit, and the profile gives its proportions.
+        r0, r1, r2, r3 = resistances(model, 0.5, step.temperature_c)
+        stepped_ohm = r0 + relax(0.0, r1, step.period_s, model.tau_s[0])
+        stepped_ohm += relax(0.0, r2, step.period_s, model.tau_s[1])
+        scale = state.step_va / state.step_aa / stepped_ohm
+        drop_v = scale * ((r0 + r1) * state.current_a + r2 * through[1] + r3 * through[2])
+        doubt_v = DROP_DOUBT * abs(drop_v)
+    else:
+        loaded = step.suspect or max(abs(state.current_a), abs(through[2])) > IDLE_A
+        drop_v, doubt_v = 0.0, UNKNOWN_DROP * range_v * loaded
+    if through[1] < -IDLE_A:
+        doubt_v += model.charging_v[len(model.charging_v) // 2]
+    soc, sigma = soc_from_voltage(model, state.voltage_v + drop_v, doubt_v, 0.5, math.inf)
     report(belief, soc, sigma)

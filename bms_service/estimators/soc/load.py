@@ -1,0 +1,55 @@
+"""What the current did between samples, judged from how it scatters at them.
+
+A bridge that reports once a minute sends a snapshot. If successive snapshots agree, the latest
+speaks for its interval. If they do not, the recent mean is the better guess, and a doubtful one.
+"""
+
+import numpy as np
+
+from bms_service.jit import Record, kernel
+
+MEMORY_S = 3000.0
+"""The load's statistics span about this long."""
+LARGEST_SHARE = 0.2
+"""And at least five samples."""
+STEADY_S = 5.0
+"""A changing load holds for about this long, so a snapshot says little of a longer time."""
+
+STATE = np.dtype(
+    [
+        ("samples", "f8"),
+        ("last_a", "f8"),
+        ("mean_a", "f8"),
+        ("spread", "f8"),  # The variance about the mean.
+        ("scatter", "f8"),  # Half the mean square of the step from one sample to the next.
+    ],
+    align=True,
+)
+
+
+@kernel
+def forget(load: Record, step: Record) -> None:
+    load.samples = 1.0
+    load.last_a = load.mean_a = step.current_a
+    load.spread = load.scatter = 0.0
+
+
+@kernel
+def watch(state: Record, step: Record) -> None:
+    load = state.load
+    load.samples += 1
+    share = max(min(step.dt_s / MEMORY_S, LARGEST_SHARE), 1 / load.samples)
+    load.mean_a += share * (step.current_a - load.mean_a)
+    load.spread += share * ((step.current_a - load.mean_a) ** 2 - load.spread)
+    load.scatter += share * ((step.current_a - load.last_a) ** 2 / 2 - load.scatter)
+    load.last_a = step.current_a
+
+
+@kernel
+def over(state: Record, step: Record, window_s: float) -> tuple[float, float]:
+    """The mean current over the last `window_s` of this step's interval, and its variance."""
+    load = state.load
+    blind = window_s**2 / (window_s**2 + STEADY_S**2)
+    roughness = min(load.scatter / (load.spread + 1e-12), 1.0)
+    current_a = step.mean_current_a + roughness * blind * (load.mean_a - step.mean_current_a)
+    return current_a, blind * load.scatter
