@@ -32,7 +32,7 @@ export function showDetail({ state, history }, alarmTable) {
   setFacts(byId("headline"), [
     ["Charge", percent(live.soc), live === state
       ? range(state.soc_low, state.soc_high, percent) : `last ${percent(state.soc)}`],
-    ["Health", percent(state.soh), range(state.soh_low, state.soh_high, percent) || "needs more cycling"],
+    ["Health", percent(state.soh), range(state.soh_low, state.soh_high, percent) || "not known yet"],
     live.time_to_full_s == null
       ? ["Empty in", duration(live.time_to_empty_s), live.time_to_empty_s == null ? "" : "at this load"]
       : ["Full in", duration(live.time_to_full_s), "at this rate"],
