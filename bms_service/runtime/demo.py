@@ -34,6 +34,8 @@ SPEED = 2400
 TICK_S = 0.125
 _FRAMES_PER_TICK = round(SPEED * TICK_S / demo_pack.DT_S)
 _PATIENCE_S = 10.0
+# The simulated cells follow the built-in profile, so a refit would have nothing to learn.
+_CELL = {"profile": demo_pack.CHEMISTRY, "capacity_ah": demo_pack.RATED_AH, "learn": False}
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -64,7 +66,7 @@ def run_demo(http: str | None, duration_s: float, show: Callable[[Moment], None]
                 "http": str(address),
                 "state_dir": folder,
                 "mqtt": {"listen": "127.0.0.1:0"},
-                "cell": {"profile": demo_pack.CHEMISTRY, "capacity_ah": demo_pack.RATED_AH},
+                "cell": _CELL,
             }
         )
         demo_pack.true_soh()  # Compiles the simulator before the clock starts.
