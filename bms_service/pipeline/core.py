@@ -180,11 +180,16 @@ class Pipeline:
         row = self._bank.cells.rows["digest_row"][cell]
         return self._bank.digests.rows[row] if row >= 0 else None
 
-    def adopt(self, cell: int, profile: Profile) -> None:
-        """Run the cell on a learned profile from its next sample."""
+    def adopt(self, cell: int, profile: Profile, handover: "Handover | None" = None) -> None:
+        """Run the cell on a learned profile, from what the refit knows of its present state."""
         bank = self._bank
         bank.use_profile(cell, pack_profile(profile))
         bank.carry_health(cell, float(bank.cells.rows["rated_ah"][cell]))
+        belief = bank.cells.rows[cell]["belief"]
+        if handover:
+            belief["offset_a"], belief["offset_known"] = handover.offset_a, True
+            if not math.isnan(handover.soc):
+                belief["soc"], belief["soc_sigma"] = handover.soc, handover.soc_sigma
         bank.carry_soc(cell)
         if bank.cells.rows["guard"]["clock"]["count"][cell]:
             self._events.append(Event(self._time_s(cell), cell, "profile_learned"))

@@ -86,7 +86,7 @@ class Setups:
         profile = unpack_profile(learned) if learned else configured
         capacity_ah = settings.capacity_ah or configured.capacity_ah
         empty_v, full_v = (
-            _of_one_cell(volts, configured, settings.cells_in_series) or default_v
+            of_one_cell(volts, configured, settings.cells_in_series) or default_v
             for volts, default_v in (
                 (settings.empty_v, configured.empty_v),
                 (settings.full_v, configured.full_v),
@@ -123,7 +123,7 @@ class Setups:
         return Setup(settings, learned, profile.origin, estimator, learns, row, gains_row, identity)
 
 
-def _of_one_cell(volts: float | None, profile: Profile, cells: int) -> float | None:
+def of_one_cell(volts: float | None, profile: Profile, cells: int) -> float | None:
     """People state a 12 V battery's limits for the whole of it as often as for one cell."""
     return volts / cells if volts and volts > 1.1 * profile.full_v else volts
 

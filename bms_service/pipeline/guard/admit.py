@@ -35,6 +35,7 @@ KNEE_V = 3.5  # Below this a loaded cell may collapse, and then spring back.
 CURRENT_JUMP_C = 5.0
 LASTING_SAMPLES = 5  # Impossible readings that last are a setting, not a glitch.
 LASTING_S = 4.0
+MIN_WRAP_C = 0.1
 CLIPPED_DOUBT = 0.5  # Of the reading: how much more may have flowed.
 
 CURRENT_SIGN = bit("current_sign")
@@ -164,7 +165,9 @@ def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -
     step_v = voltage_v - guard.voltage_v * limits.voltage_scale if follows else 0.0
 
     clipped = is_stuck(clipping, current_a, last_a, step_v, limits.capacity_ah)
-    if wiring.sign_score < 0 and is_wrapped(clipping, current_a, last_a, voltage_v, step_v):
+    # Only a sensor whose sign has been right can wrap, and noise about zero does not.
+    can_wrap = wiring.sign_score < 0 and clipping.peak_a > MIN_WRAP_C * limits.capacity_ah
+    if can_wrap and is_wrapped(clipping, current_a, last_a, voltage_v, step_v):
         clipped = True
         current_a = clipping.wrapped * clipping.peak_a
     weigh_resolution(wiring, sample.voltage_v, guard.voltage_v)

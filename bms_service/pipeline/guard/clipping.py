@@ -9,9 +9,11 @@ from bms_service.jit import Record, kernel
 AT_PEAK = 0.998  # The two ends of a range differ by a count.
 MIN_PEAK_C = 0.05  # A steady reading below this is a cell at rest.
 REBOUND_V = 0.02  # Of a 4.2 V cell. Under a truly steady load, voltage does not recover so fast.
+SUDDEN = 8.0  # Nor does its fall grow so much from one sample to the next.
 REBOUNDS = 2
 LIVELY_REPEAT_RATE = 0.02  # A sensor that so seldom repeats a value cannot hold one by chance.
 LIVELY_REPEATS = 5
+WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
 # An INA219 on the usual 0.1 ohm shunt ends at its 320 mV range, or at its register's 32,767.
 INA219_LIMITS_A = (3.2, 3.2767)
 
@@ -19,7 +21,8 @@ CLIPPING = np.dtype(
     [
         ("peak_a", "f8"),  # The largest magnitude so far.
         ("repeats", "i8"),  # Identical readings in a row at that peak.
-        ("rebounds", "i8"),  # Times that the load eased while the reading stayed at the peak.
+        ("rebounds", "i8"),  # Times that the load changed while the reading stayed at the peak.
+        ("last_step_v", "f8"),
         ("dithers", "i8"),  # Times that the reading moved about the peak, as no limit does.
         ("change_rate", "f8"),  # The share of readings under load that differ from the last.
         ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
@@ -42,12 +45,14 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     at_peak = size_a >= AT_PEAK * clipping.peak_a
     if at_peak and now_a == last_a:
         clipping.repeats += 1
-        if step_v * math.copysign(1.0, now_a) > REBOUND_V:
+        eased = step_v * now_a > 0
+        if abs(step_v) > REBOUND_V and (eased or abs(step_v) > SUDDEN * clipping.last_step_v):
             clipping.rebounds += 1
     else:
         clipping.repeats = 0
         clipping.dithers += at_peak and abs(now_a - last_a) < (1 - AT_PEAK) * size_a
         clipping.change_rate += 0.02 * ((now_a != last_a) - clipping.change_rate)
+    clipping.last_step_v = abs(step_v) if clipping.repeats else math.inf
     if not at_peak:
         return False
     if clipping.rebounds >= REBOUNDS:
@@ -68,9 +73,10 @@ def is_wrapped(
         recovered = (voltage_v - clipping.wrap_v) * clipping.wrapped > REBOUND_V
         if recovered or now_a * clipping.wrapped > -0.1 * clipping.peak_a:
             clipping.wrapped = 0.0
-    elif now_a * last_a < 0 and min(abs(now_a), 2 * abs(last_a)) > 0.5 * clipping.peak_a:
-        sign = math.copysign(1.0, last_a)
-        if step_v * sign < 0:
+    elif now_a * last_a <= 0 and abs(now_a) > WRAPPED_SHARE * clipping.peak_a:
+        sign = -math.copysign(1.0, now_a)
+        from_the_edge = abs(last_a) > 0.8 * clipping.peak_a and step_v * sign < 0
+        if from_the_edge or step_v * sign < -REBOUND_V:
             clipping.wrapped = sign
             clipping.wrap_v = voltage_v - step_v
     return bool(clipping.wrapped != 0)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from bms_service.simulation.trace import as_samples
+from tests.pipeline.rig import EPOCH_S, SENSOR, alarms, final, pipeline, steady, string
+
+
+@pytest.mark.parametrize(
+    ("alarm", "bad", "near", "good"),
+    [
+        ("over_voltage", {"voltage_v": 4.3}, {"voltage_v": 4.26}, {"voltage_v": 4.2}),
+        ("under_voltage", {"voltage_v": 2.9}, {"voltage_v": 2.98}, {"voltage_v": 3.1}),
+        ("over_temperature", {"temperature_c": 65}, {"temperature_c": 59}, {"temperature_c": 50}),
+        ("under_temperature", {"temperature_c": -25}, {"temperature_c": -19}, {"temperature_c": 0}),
+        (
+            "freezing_charge",
+            {"temperature_c": -5, "current_a": -1},
+            {"temperature_c": 0.5, "current_a": -1},
+            {"temperature_c": 5, "current_a": -1},
+        ),
+    ],
+)
+def test_an_alarm_waits_holds_and_clears(alarm, bad, near, good):
+    made = pipeline(empty_v=3.0)
+    time_s = EPOCH_S
+
+    def events_of(count, values):
+        nonlocal time_s
+        events = made.step(steady(count, start_s=time_s, **values)).events
+        time_s += count
+        return [event.event for event in events if event.alarm == alarm]
+
+    assert events_of(3, bad) + events_of(100, good) == []
+    assert events_of(100, bad) == ["alarm_raised"]
+    assert events_of(100, near) == []
+    assert events_of(100, good) == ["alarm_cleared"]
+
+
+def test_lead_acid_may_charge_in_frost():
+    assert not alarms(final(steady(100, 12.9, -1, -5), profile="lead-acid")[1])
+
+
+def test_low_soc():
+    samples = as_samples(SENSOR.read(string().discharge(1.5, 0.2)))
+    assert "low_soc" not in alarms(final(samples)[1])
+    assert "low_soc" in alarms(final(samples, low_soc=0.3)[1])
+
+
+def test_without_a_capacity_soc_rests_on_voltage_and_nothing_else_is_claimed():
+    _, estimate = final(as_samples(string(soc=0.7).rest(600)), capacity_ah=None)
+    assert alarms(estimate) == {"capacity_unset"}
+    assert estimate["soc"] == pytest.approx(0.7, abs=0.05)
+    for name in ("capacity_ah", "soh", "cycles", "energy_wh", "max_discharge_w"):
+        assert np.isnan(estimate[name])
+
+
+def test_each_full_charge_is_one_event():
+    cell = string(dt_s=10)
+    cycle = [cell.charge(1.5), cell.rest(3600), cell.discharge(1.5, 0.5), cell.charge(1.5)]
+    events = pipeline().step(as_samples(SENSOR.read(np.concatenate(cycle)))).events
+    assert [event.event for event in events].count("full_charge") == 2

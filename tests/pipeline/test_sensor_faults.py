@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+
+from bms_service.pipeline.alarm_table import bit
+from bms_service.pipeline.alarms import SENSOR_FAULTS
+from bms_service.pipeline.results import FAULT, OK
+from bms_service.runtime.replay import replay_log
+from bms_service.simulation.trace import as_samples
+from bms_service.telemetry.files.reader import read_logs
+from tests.pipeline.rig import (
+    EPOCH_S,
+    SENSOR,
+    alarms,
+    drive,
+    final,
+    load,
+    pipeline,
+    rejected,
+    same,
+    steady,
+    string,
+)
+from tests.support import DATA, needs_data
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "reason"),
+    [
+        ("voltage_v", 0, "impossible"),
+        ("voltage_v", 19.4, "impossible"),
+        ("voltage_v", 65.535, "impossible"),
+        ("voltage_v", 2.4, "spike"),
+        ("voltage_v", np.nan, "non_finite"),
+        ("current_a", 90, "spike"),
+        ("current_a", -6553.5, "impossible"),
+        ("current_a", np.inf, "non_finite"),
+        ("time_s", 1e300, "impossible"),
+    ],
+)
+def test_a_bad_sample_is_counted_and_reaches_no_filter(field, value, reason):
+    samples, _ = drive(600)
+    expected = final(np.delete(samples, 305))[1]
+    samples[field][305] = value
+    made, estimate = final(samples)
+    assert rejected(made) == {reason: 1}
+    assert same(estimate, expected)
+
+
+def test_a_lasting_low_voltage_still_alarms():
+    made, estimate = final(np.concatenate([steady(60), steady(10, 2.4, start_s=EPOCH_S + 60)]))
+    assert rejected(made) == {"spike": 1}
+    assert "under_voltage" in alarms(estimate)
+
+
+def test_a_battery_on_the_wrong_profile_is_shown_with_the_cause():
+    made = pipeline()
+    events = made.step(steady(10, 13.2)).events
+    (estimate,) = made.estimates()
+    assert [event.alarm for event in events] == ["voltage_range"]
+    assert estimate["status"] == FAULT
+    assert np.isnan(estimate["soc"])
+    assert final(steady(10, 13.2), profile="lfp", cells_in_series=4)[1]["status"] == OK
+
+
+MISTAKES = {
+    "current_sign": lambda samples: ("current_a", -samples["current_a"]),
+    "current_unit": lambda samples: ("current_a", 1000 * samples["current_a"]),
+    "voltage_resolution": lambda samples: ("voltage_v", samples["voltage_v"].round()),
+}
+
+
+@pytest.mark.parametrize("steady_load", [False, True])
+@pytest.mark.parametrize("alarm", MISTAKES)
+def test_a_wrong_sign_or_unit_is_named_and_nothing_is_learned(alarm, steady_load):
+    samples = as_samples(SENSOR.read(string().discharge(1.5, 0.2))) if steady_load else drive(5000)[0]
+    field, values = MISTAKES[alarm](samples)
+    samples[field] = values
+    _, estimate = final(samples)
+    assert estimate["status"] == FAULT
+    assert alarm in alarms(estimate)
+    assert estimate["alarms"] & SENSOR_FAULTS == bit(alarm)
+    for name in ("capacity_ah", "soh", "resistance_ohm", "current_offset_a"):
+        assert np.isnan(estimate[name])
+
+
+def test_a_small_current_in_milliamps_is_named():
+    samples, _ = drive(3000, low_a=0.01, high_a=0.1)
+    samples["current_a"] *= 1000
+    assert "current_unit" in alarms(final(samples)[1])
+
+
+@pytest.mark.parametrize("alarm", MISTAKES)
+def test_the_estimate_recovers_once_the_setting_is_corrected(alarm):
+    samples, soc = drive(4000)
+    field, values = MISTAKES[alarm](samples)
+    samples[field][:1000] = values[:1000]
+    _, estimate = final(samples)
+    assert estimate["status"] == OK
+    assert estimate["soc"] == pytest.approx(soc[-1], abs=0.05)
+
+
+def test_a_fine_sensor_may_rest_on_a_whole_volt():
+    samples = steady(100, 4.0)
+    samples["voltage_v"][:5] = 4.004
+    assert final(samples)[1]["status"] == OK
+
+
+@pytest.mark.parametrize(
+    "sensor",
+    [
+        lambda amps: np.minimum(amps, 3.2),
+        lambda amps: np.minimum(amps, 2.5),
+        lambda amps: (amps + 3.2768) % 6.5536 - 3.2768,
+    ],
+    ids=["ina219", "other", "wraps"],
+)
+def test_clipping_is_flagged_and_the_interval_holds(sensor):
+    trace = string().run(np.concatenate([load(200), load(1800, high_a=5.0, hold=20)]))
+    samples, soc = as_samples(SENSOR.read(trace)), trace["soc"].ravel()
+    true = pipeline(initial_soc=0.9).step(samples, True).estimates
+    samples["current_a"] = sensor(samples["current_a"])
+    stepped = pipeline(initial_soc=0.9).step(samples, True)
+    last = stepped.estimates[-1]
+    assert {event.alarm for event in stepped.events} == {"current_clipped"}
+    assert last["soc_low"] < soc[-1] < last["soc_high"]
+    assert last["soc_high"] - last["soc_low"] > true[-1]["soc_high"] - true[-1]["soc_low"]
+
+
+def test_a_broken_probe_alarms_and_the_sample_still_counts():
+    made, estimate = final(steady(100, temperature_c=-127))
+    assert made.accepted_total == 100
+    assert alarms(estimate) == {"temperature_sensor"}
+    assert np.isnan(estimate["temperature_c"])
+
+
+REAL = [
+    ("charge/panasonic_18650pf/us06_m20c.csv", "li-ion", 3.0),
+    ("charge/panasonic_18650pf/hppc_25c.csv", "li-ion", 3.0),
+    ("charge/calce_inr18650_20r/step_25c.csv", "li-ion", 2.157),
+    ("charge/calce_inr18650_20r/dst_0c.csv", "li-ion", 2.157),
+    ("charge/plett_a123/dyn_5c.csv", "lfp", 2.06),
+    ("charge/sulzer_lead_acid_12v/cycling_24c.csv", "lead-acid", 19.9),
+    ("ageing/calce_cs2_35/life.csv.gz", "li-ion", 1.1),
+]
+
+
+@needs_data
+@pytest.mark.parametrize(("path", "profile", "capacity_ah"), REAL)
+def test_real_logs_pass_and_their_reverse_does_not(path, profile, capacity_ah):
+    (log,) = read_logs(DATA / path)
+    settings = {"profile": profile, "capacity_ah": capacity_ah, "learn": False}
+    replayed = replay_log(log, **settings)
+    assert replayed.accepted.all()
+    assert not (replayed.estimates["alarms"] & SENSOR_FAULTS).any()
+    reverse = replay_log(log._replace(current_a=-log.current_a), **settings).estimates
+    assert np.mean(reverse["alarms"] & bit("current_sign") != 0) > 0.7
