@@ -9,7 +9,6 @@ from bms_service.calibration.observations import Array
 from bms_service.calibration.refit_check import by_stretch, segment_errors_v, typical
 from bms_service.calibration.refit_count import Aligned, align
 from bms_service.calibration.refit_history import Count, Rows, unpack
-from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
 from bms_service.cell.refit_messages import History, RefitRequest, RefitResult, Verdict
 
@@ -40,8 +39,7 @@ class _Refused(Exception):
 
 
 def refit(request: RefitRequest) -> RefitResult:
-    model = build_model(request.base, request.capacity_ah, request.empty_v, request.full_v)
-    full_soc = float(model["full_soc"])
+    full_soc = request.full_soc
     learned: list[_Learned] = []
     verdicts, fits = {}, 0
     # Cells that have learned nothing yet get the first turns.
@@ -60,7 +58,7 @@ def refit(request: RefitRequest) -> RefitResult:
                     raise _Refused("no neighbour's profile suits it")
                 fits += 1
                 learned.append(_learn(rows, history, old, request, full_soc))
-                verdict = Verdict(profile=len(learned) - 1, reason=learned[-1].reason)
+                verdict = Verdict(profile=len(learned) - 1, reason=learned[-1].reason, offset_c=learned[-1].counting.offset_c, size=learned[-1].counting.size)
         except _Refused as refusal:
             verdict = Verdict(reason=str(refusal))
         except (ValueError, ArithmeticError, RuntimeError) as error:
@@ -107,7 +105,7 @@ def _learn(
         expected_v = np.interp(rows.soc(aligned.counting).mean(axis=1), old.curves.soc, old.curves.residual_v)
         import os
         if os.environ.get("DBG"):
-            print(np.bincount(rows.stretch), "idle", history.idle_c, aligned.counting, "sig", aligned.soc_sigma.max().round(3),
+            print(np.bincount(rows.stretch), "idle", history.idle_c, aligned.counting, "osig", round(aligned.offset_sigma_c,4), "sig", aligned.soc_sigma.max().round(3),
               "new", by_stretch(rows, new_v).round(4), "old", by_stretch(rows, old_v).round(4), "exp", by_stretch(rows, expected_v).round(4))
         break
     newest = held_back & (rows.stretch == rows.stretches - 1)

@@ -52,6 +52,7 @@ class Aligned(NamedTuple):
     counting: Count
     soc_sigma: Array
     """For each segment, the doubt that the count leaves."""
+    offset_sigma_c: float
 
 
 def align(
@@ -68,13 +69,18 @@ def align(
     count = modes[evidence.argmax()].counting
     soc = rows.soc(count).mean(axis=1)
     squares = [(rows.soc(mode.counting).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes]
-    return Aligned(count, np.average(squares, 0, np.exp(evidence - evidence.max())) ** 0.5)
+    drifts = [(m.counting.offset_c - count.offset_c) ** 2 + m.offset_variance for m in modes]
+    chances = np.exp(evidence - evidence.max())
+    return Aligned(
+        count, np.average(squares, 0, chances) ** 0.5, np.average(drifts, 0, chances) ** 0.5
+    )
 
 
 class _Mode(NamedTuple):
     counting: Count
     log_evidence: float
     soc_variance: Array
+    offset_variance: float
 
 
 class _Problem:
@@ -124,6 +130,7 @@ class _Problem:
             count_of(found.x),
             np.log(offset.chance * size.chance) + laplace,
             np.sum(np.square(moves), axis=0),
+            (offset.sigma * axes[0, 0]) ** 2,
         )
 
     def _curve(self, name: str, soc: Array) -> Array:

@@ -30,8 +30,8 @@ class RefitRequest(_Message):
     base: Profile
     """The profile that the user chose."""
     capacity_ah: float
-    empty_v: float | None
-    full_v: float | None
+    full_soc: float
+    """Where a full charge ends: below 1 if the charge voltage is lowered."""
     needs_gains: bool
     profiles: tuple[Profile, ...] = ()
     histories: tuple[History, ...] = ()
@@ -43,6 +43,10 @@ class Verdict(_Message):
     profile: int | None = None
     """The profile to adopt, as an index into the result's. None keeps the cell's own."""
     reason: str
+    offset_c: float | None = None
+    """The sensor's offset over the rated capacity, if the history leaves little doubt of it."""
+    size: float = 1.0
+    """The capacity over the rated one."""
 
 
 class RefitResult(_Message):

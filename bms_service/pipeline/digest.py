@@ -20,7 +20,8 @@ SEGMENTS = 96  # Three whole discharges.
 STRETCH_SEGMENTS = 60  # A cell that is seldom full must not push out all the rest.
 # Depths and widths are shares of the rated capacity.
 USEFUL_DEPTH = 0.25  # A shallower stretch is dropped.
-WIDEST, NARROWEST = 0.04, 0.005  # A segment; twice this on charge, which matters less.
+WIDEST = 0.04  # A segment; twice this on charge, which matters less.
+NARROWEST_NEAR_FULL, NARROWEST = 0.005, 0.015
 SEGMENT_OCV = 0.05  # It is narrower where the OCV would cross more than this share of its range.
 LONGEST_SEGMENT_S = 6 * 3600.0
 LONGEST_STRETCH_S = 7 * 86400.0  # What is left of the sensor's offset adds up.
@@ -163,7 +164,7 @@ def _start_if_full(
     digest.open, digest.from_rest = True, from_rest
     digest.stretch_first, digest.stretch_start_s = digest.written, step.time_s
     digest.depth = digest.deepest = digest.doubt = digest.segment_depth = 0.0
-    digest.segment_width = _width(model, model.full_soc)
+    digest.segment_width = _width(model, model.full_soc, 0.0)
     digest.circuit.soc = digest.circuit.hysteresis = 1.0
     digest_sums.clear(digest.sums)
     return ended
@@ -213,17 +214,20 @@ def _record(digest: Record, belief: Record, model: Record, step: Record, mean_a:
     moved = digest.depth - digest.segment_depth
     if max(moved, -moved / 2) >= digest.segment_width or sums.seconds >= LONGEST_SEGMENT_S:
         _store(digest)
-        digest.segment_depth, digest.segment_width = digest.depth, _width(model, belief.soc)
+        digest.segment_depth = digest.depth
+        digest.segment_width = _width(model, belief.soc, digest.depth)
     long = digest.written - digest.stretch_first >= STRETCH_SEGMENTS
     return (long or elapsed_s >= LONGEST_STRETCH_S) and _close(digest)
 
 
 @kernel
-def _width(model: Record, soc: float) -> float:
+def _width(model: Record, soc: float, depth: float) -> float:
+    """Near full the count says where the cell is. Further down only the filter can."""
+    near_full = depth < USEFUL_DEPTH
+    soc = model.full_soc - depth if near_full else min(soc, 1 - USEFUL_DEPTH)
     slope_v = ocv_slope(model, soc, WIDEST / 2)
-    return float(
-        min(max(SEGMENT_OCV * (model.full_v - model.empty_v) / slope_v, NARROWEST), WIDEST)
-    )
+    width = SEGMENT_OCV * (model.full_v - model.empty_v) / slope_v
+    return float(min(max(width, NARROWEST_NEAR_FULL if near_full else NARROWEST), WIDEST))
 
 
 @kernel

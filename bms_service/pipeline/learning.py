@@ -1,20 +1,23 @@
 """Ask for refits, and adopt their results at a sample time that does not depend on the driver."""
 
 import logging
+import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from pydantic import BaseModel, ValidationError
 
+from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
-from bms_service.cell.refit_messages import History, RefitRequest, RefitResult
+from bms_service.cell.refit_messages import History, RefitRequest, RefitResult, Verdict
 from bms_service.errors import UserError
 from bms_service.jit import Record
 from bms_service.pipeline import learning_schedule as schedule
 from bms_service.pipeline.digest import NEEDS_DISCHARGE, NEEDS_FULL_CHARGE, REFITTING, UP_TO_DATE
 from bms_service.pipeline.settings import CellSettings
+from bms_service.pipeline.setups import of_one_cell
 from bms_service.telemetry.roster import Roster
 
 log = logging.getLogger(__name__)
@@ -24,6 +27,17 @@ ADOPT_AFTER_S = 600.0
 CELLS_PER_REFIT = 64
 SIBLING_HASTE = 2.0
 """A cell that is half way to its own refit joins its neighbour's."""
+START_SIGMA, SIZE_SIGMA = 0.01, 0.05
+"""The doubt in a count from full: at its start, and as a share of the charge since."""
+
+
+class Handover(NamedTuple):
+    """What a refit knows better than a filter that ran on the old profile."""
+
+    offset_a: float
+    soc: float
+    """NaN if the count from full has gone too far to be sure of."""
+    soc_sigma: float
 
 
 class Refitter(Protocol):
@@ -43,7 +57,7 @@ class Host(Protocol):
     def digest_of(self, cell: int) -> Record | None: ...
     def profile_of(self, cell: int) -> Profile: ...
     def base_profile_of(self, cell: int) -> Profile: ...
-    def adopt(self, cell: int, profile: Profile) -> None: ...
+    def adopt(self, cell: int, profile: Profile, handover: Handover | None) -> None: ...
 
 
 @dataclass(eq=False)
@@ -61,6 +75,18 @@ class _StoredJob(BaseModel):
 class _Stored(BaseModel):
     version: Literal[1] = 1
     jobs: list[_StoredJob]
+
+
+def _handover(digest: Record, verdict: Verdict, request: RefitRequest) -> Handover | None:
+    if verdict.offset_c is None:
+        return None
+    offset_a = verdict.offset_c * request.capacity_ah
+    hours = (digest["time_s"] - digest["stretch_start_s"]) / 3600
+    depth = (1 - digest["circuit"]["soc"] - verdict.offset_c * hours) / verdict.size
+    if not digest["open"] or hours > 1:
+        return Handover(offset_a, math.nan, math.nan)
+    soc = min(max(request.full_soc - depth, 0.0), 1.0)
+    return Handover(offset_a, soc, math.hypot(START_SIGMA, SIZE_SIGMA * depth))
 
 
 class Learner:
@@ -114,11 +140,14 @@ class Learner:
     def _describe(self, cell: int) -> RefitRequest:
         """A request with no history: what cells must have in common to share a refit."""
         settings, base = self._host.settings_of(cell), self._host.base_profile_of(cell)
+        limits_v = (
+            of_one_cell(volts, base, settings.cells_in_series)
+            for volts in (settings.empty_v, settings.full_v)
+        )
         return RefitRequest(
             base=base,
             capacity_ah=settings.capacity_ah or base.capacity_ah or 1.0,
-            empty_v=settings.empty_v,
-            full_v=settings.full_v,
+            full_soc=float(build_model(base, None, *limits_v)["full_soc"]),
             needs_gains=settings.estimator == "hinf",
         )
 
@@ -169,16 +198,17 @@ class Learner:
             result = job.future.result()
             del self._waiting[cell]
             if result:
-                self._apply(cell, result, index)
+                self._apply(cell, job.request, result, index)
         digest["pending"] = False
         schedule.note_outcome(digest, self._host.profile_of(cell).origin != "generic")
         wanting = NEEDS_DISCHARGE if digest["open"] else NEEDS_FULL_CHARGE
         digest["status"] = UP_TO_DATE if digest["settled"] else wanting
 
-    def _apply(self, cell: int, result: RefitResult, index: int) -> None:
+    def _apply(self, cell: int, request: RefitRequest, result: RefitResult, index: int) -> None:
         verdict = result.verdicts[index]
         if verdict.profile is not None:
-            self._host.adopt(cell, result.profiles[verdict.profile])
+            handover = _handover(self._digest(cell), verdict, request)
+            self._host.adopt(cell, result.profiles[verdict.profile], handover)
         log.log(
             logging.DEBUG if index else logging.INFO,  # One line for a pack.
             "%s/%s %s: %s",
