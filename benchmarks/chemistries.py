@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.scenarios import CELLS, load
+from bms_service.calibration import regression
 from bms_service.calibration.fit import fit_profile
 from bms_service.calibration.observations import Array
-from bms_service.calibration import regression
 from bms_service.cell.circuit import resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import (

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_service.calibration.fit import fit_observations
-from bms_service.calibration.observations import Array
 from bms_service.calibration.refit_check import by_stretch, segment_errors_v, typical
 from bms_service.calibration.refit_count import Aligned, align
 from bms_service.calibration.refit_history import Count, Rows, unpack
@@ -58,7 +57,12 @@ def refit(request: RefitRequest) -> RefitResult:
                     raise _Refused("no neighbour's profile suits it")
                 fits += 1
                 learned.append(_learn(rows, history, old, request, full_soc))
-                verdict = Verdict(profile=len(learned) - 1, reason=learned[-1].reason, offset_c=learned[-1].counting.offset_c, size=learned[-1].counting.size)
+                verdict = Verdict(
+                    profile=len(learned) - 1,
+                    reason=learned[-1].reason,
+                    offset_c=learned[-1].counting.offset_c,
+                    size=learned[-1].counting.size,
+                )
         except _Refused as refusal:
             verdict = Verdict(reason=str(refusal))
         except (ValueError, ArithmeticError, RuntimeError) as error:
@@ -99,14 +103,33 @@ def _learn(
         aligned = align(rows, prior, full_soc, history.idle_c, history.young)
         held_back = np.arange(len(rows.stretch)) % HOLD_BACK_EVERY == 1
         seen = rows.observations(aligned.counting, request.capacity_ah)
-        trial = fit_observations(seen.take(~rows.for_each_point(held_back)), prior, request.capacity_ah)
+        trial = fit_observations(
+            seen.take(~rows.for_each_point(held_back)), prior, request.capacity_ah
+        )
         new_v = segment_errors_v(rows, trial, aligned.counting)
         old_v = segment_errors_v(rows, old, aligned.counting)
-        expected_v = np.interp(rows.soc(aligned.counting).mean(axis=1), old.curves.soc, old.curves.residual_v)
+        expected_v = np.interp(
+            rows.soc(aligned.counting).mean(axis=1), old.curves.soc, old.curves.residual_v
+        )
         import os
+
         if os.environ.get("DBG"):
-            print(np.bincount(rows.stretch), "idle", history.idle_c, aligned.counting, "osig", round(aligned.offset_sigma_c,4), "sig", aligned.soc_sigma.max().round(3),
-              "new", by_stretch(rows, new_v).round(4), "old", by_stretch(rows, old_v).round(4), "exp", by_stretch(rows, expected_v).round(4))
+            print(
+                np.bincount(rows.stretch),
+                "idle",
+                history.idle_c,
+                aligned.counting,
+                "osig",
+                round(aligned.offset_sigma_c, 4),
+                "sig",
+                aligned.soc_sigma.max().round(3),
+                "new",
+                by_stretch(rows, new_v).round(4),
+                "old",
+                by_stretch(rows, old_v).round(4),
+                "exp",
+                by_stretch(rows, expected_v).round(4),
+            )
         break
     newest = held_back & (rows.stretch == rows.stretches - 1)
     reason = f"held-back voltage is predicted to {_compare(typical(new_v[newest]), typical(old_v[newest]))}"
@@ -131,7 +154,12 @@ def _finish(fitted: Profile, rows: Rows, aligned: Aligned) -> Profile:
     )
     curves = fitted.curves.model_copy(update={"ocv_sigma_v": tuple(sigma_v.round(6).tolist())})
     return fitted.model_copy(
-        update={"origin": "learned", "notes": (note,), "curves": curves, "ocv_error_span": ERROR_SPAN}
+        update={
+            "origin": "learned",
+            "notes": (note,),
+            "curves": curves,
+            "ocv_error_span": ERROR_SPAN,
+        }
     )
 
 

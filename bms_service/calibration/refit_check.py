@@ -26,7 +26,11 @@ def segment_errors_v(rows: Rows, profile: Profile, near: Count) -> Array:
     def errors_v(x: Array) -> Array:
         offset_c, log_size, log_scales = x[0], x[1], x[2:]
         seen = rows.observations(Count(offset_c, np.exp(log_size), near.start_soc), 1.0)
-        rest_v = predict(profile, seen._replace(current_a=0 * seen.current_a, rc_current_a=0 * seen.rc_current_a), 1.0)
+        rest_v = predict(
+            profile,
+            seen._replace(current_a=0 * seen.current_a, rc_current_a=0 * seen.rc_current_a),
+            1.0,
+        )
         load_v = predict(profile, seen, 1.0) - rest_v
         return np.asarray(seen.voltage_v - rest_v - np.exp(log_scales)[stretch] * load_v)
 

@@ -68,7 +68,9 @@ def align(
     evidence = np.array([mode.log_evidence for mode in modes])
     count = modes[evidence.argmax()].counting
     soc = rows.soc(count).mean(axis=1)
-    squares = [(rows.soc(mode.counting).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes]
+    squares = [
+        (rows.soc(mode.counting).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes
+    ]
     drifts = [(m.counting.offset_c - count.offset_c) ** 2 + m.offset_variance for m in modes]
     chances = np.exp(evidence - evidence.max())
     return Aligned(

@@ -48,6 +48,7 @@ DIGEST = np.dtype(
         ("written", "i8"),  # Segments so far; the ring holds the last of them.
         ("stretch_first", "i8"),
         ("stretch_start_s", "f8"),
+        ("start_soc", "f8"),
         ("top_v", "f8"),  # When the full charge was recognised.
         ("depth", "f8"),  # Less the filter's offset: it steers the recording, and is not stored.
         ("deepest", "f8"),
@@ -161,7 +162,7 @@ def _start_if_full(
         return False
 
     ended = _close(digest)
-    digest.open, digest.from_rest = True, from_rest
+    digest.open, digest.from_rest, digest.start_soc = True, from_rest, model.full_soc
     digest.stretch_first, digest.stretch_start_s = digest.written, step.time_s
     digest.depth = digest.deepest = digest.doubt = digest.segment_depth = 0.0
     digest.segment_width = _width(model, model.full_soc, 0.0)

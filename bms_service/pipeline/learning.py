@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple, Protocol
 
 from pydantic import BaseModel, ValidationError
 
-from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
 from bms_service.cell.refit_messages import History, RefitRequest, RefitResult, Verdict
 from bms_service.errors import UserError
@@ -17,7 +16,6 @@ from bms_service.jit import Record
 from bms_service.pipeline import learning_schedule as schedule
 from bms_service.pipeline.digest import NEEDS_DISCHARGE, NEEDS_FULL_CHARGE, REFITTING, UP_TO_DATE
 from bms_service.pipeline.settings import CellSettings
-from bms_service.pipeline.setups import of_one_cell
 from bms_service.telemetry.roster import Roster
 
 log = logging.getLogger(__name__)
@@ -57,7 +55,7 @@ class Host(Protocol):
     def digest_of(self, cell: int) -> Record | None: ...
     def profile_of(self, cell: int) -> Profile: ...
     def base_profile_of(self, cell: int) -> Profile: ...
-    def adopt(self, cell: int, profile: Profile, handover: Handover | None) -> None: ...
+    def adopt(self, cell: int, profile: Profile) -> None: ...
 
 
 @dataclass(eq=False)
@@ -140,14 +138,10 @@ class Learner:
     def _describe(self, cell: int) -> RefitRequest:
         """A request with no history: what cells must have in common to share a refit."""
         settings, base = self._host.settings_of(cell), self._host.base_profile_of(cell)
-        limits_v = (
-            of_one_cell(volts, base, settings.cells_in_series)
-            for volts in (settings.empty_v, settings.full_v)
-        )
         return RefitRequest(
             base=base,
             capacity_ah=settings.capacity_ah or base.capacity_ah or 1.0,
-            full_soc=float(build_model(base, None, *limits_v)["full_soc"]),
+            full_soc=self._digest(cell)["start_soc"],
             needs_gains=settings.estimator == "hinf",
         )
 
@@ -207,8 +201,7 @@ class Learner:
     def _apply(self, cell: int, request: RefitRequest, result: RefitResult, index: int) -> None:
         verdict = result.verdicts[index]
         if verdict.profile is not None:
-            handover = _handover(self._digest(cell), verdict, request)
-            self._host.adopt(cell, result.profiles[verdict.profile], handover)
+            self._host.adopt(cell, result.profiles[verdict.profile])
         log.log(
             logging.DEBUG if index else logging.INFO,  # One line for a pack.
             "%s/%s %s: %s",
