@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bms_service.pipeline.core import Pipeline
 
 from benchmarks.daemon_rig import CAPACITY_AH, FRAME_CELLS, drive
+from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.simulation.trace import as_samples
 from bms_service.storage.store import SYNC_S, Store

@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.fleet.settings import FleetSettings
 from bms_service.runtime.mqtt_settings import STRICT, Address, MqttSettings
 from bms_service.telemetry.roster import DEFAULT_MAX_CELLS
 from bms_service.telemetry.sources import Source
@@ -36,6 +37,7 @@ class Config(BaseModel):
     max_cells: int = Field(DEFAULT_MAX_CELLS, ge=1, le=1_000_000)
     journal_mb: float = Field(256, ge=1)
     mqtt: MqttSettings = MqttSettings()
+    fleet: FleetSettings = FleetSettings()
     cell: CellSettings = CellSettings()
     packs: dict[str, PackSettings] = {}
     sources: tuple[Source, ...] = ()
@@ -64,7 +66,7 @@ def load_config(path: Path | str | None = None, **flags: Any) -> Config:
     """Read and check the configuration.
 
     A flag is named as its key, whether that is at the top (`http`, `state_dir`), in `[mqtt]`
-    (`broker`) or in `[cell]` (`profile`). Flags that are None were not given.
+    (`broker`), in `[fleet]` (`kafka`) or in `[cell]` (`profile`). Flags that are None were not given.
     """
     tables = _read(Path(path)) if path else {}
     origins: dict[tuple[str, ...], str] = {}
@@ -100,6 +102,8 @@ def _overlay(settings: CellSettings, *tables: CellSettings | None) -> CellSettin
 def _key_of(flag: str) -> tuple[str, ...]:
     if flag in Config.model_fields:
         return (flag,)
+    if flag in FleetSettings.model_fields:
+        return ("fleet", flag)
     return ("mqtt" if flag in MqttSettings.model_fields else "cell", flag)
 
 
@@ -159,6 +163,7 @@ def _suggestion(key: str) -> str:
         "in [mqtt]": MqttSettings,
         "in [cell]": CellSettings,
         "in [[sources]]": Source,
+        "in [fleet]": FleetSettings,
     }
     known = {
         name: place for place, model in reversed(places.items()) for name in model.model_fields

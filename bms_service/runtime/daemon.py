@@ -2,29 +2,26 @@
 
 import asyncio
 import contextlib
-import errno
 import gc
 import logging
 import math
 import os
 import signal
-import socket
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import uvloop
-from aiohttp import web
-from aiohttp.http import HttpProcessingError
 
-from bms_service.errors import UserError
 from bms_service.outputs.http import make_app
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.core import Pipeline
 from bms_service.runtime import systemd
+from bms_service.runtime.compiling import compilation_announced
 from bms_service.runtime.config import Config, default_state_dir
 from bms_service.runtime.embedded_broker import embedded_broker
 from bms_service.runtime.intake import Intake
+from bms_service.runtime.listeners import HTTP_FIX, http_server, listen
 from bms_service.runtime.mqtt_settings import Address, MqttSettings
 from bms_service.runtime.publisher import Publisher
 from bms_service.runtime.quiet_log import QuietLog
@@ -40,9 +37,7 @@ log = logging.getLogger(__name__)
 
 TICK_S = 1.0
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_PORT_PATIENCE_S = 2.0  # A killed service's broker takes a moment to follow it.
 _BROKER_FIX = "if a broker runs there, use it with --broker mqtt://{}; else change listen in [mqtt]"
-_HTTP_FIX = "give another address with --http"
 
 
 class Running(NamedTuple):
@@ -85,35 +80,19 @@ def _restored(config: Config) -> Iterator[Store]:
     """The pipeline as the last run left it. What can fail quickly is tried first."""
     config.mqtt.credentials()
     config.mqtt.tls_context()
-    with SubprocessRefitter(live=True) as refitter:
+    with compilation_announced(), SubprocessRefitter(live=True) as refitter:
         pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
         store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
         with contextlib.closing(store):
             store.lock()
-            _listen(config.http, _HTTP_FIX).close()
+            listen(config.http, HTTP_FIX).close()
             if not config.mqtt.broker:
-                _listen(config.mqtt.listen, _BROKER_FIX).close()
+                listen(config.mqtt.listen, _BROKER_FIX).close()
             with systemd.taking_long():
                 for settings in config.every_setting():
                     pipeline.prepare(settings)
                 store.restore()
             yield store
-
-
-def _listen(address: Address, fix: str) -> socket.socket:
-    deadline_s = time.monotonic() + _PORT_PATIENCE_S
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    while True:
-        try:
-            return socket.create_server(address, family=family)
-        except (OSError, TypeError) as error:
-            taken = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
-            if not taken or time.monotonic() > deadline_s:
-                cause = "the port is taken" if taken else str(error).partition(" (while")[0]
-                raise UserError(
-                    f"cannot listen on {address} ({cause}): {fix.format(address)}"
-                ) from None
-            time.sleep(0.05)
 
 
 async def _serve(
@@ -124,17 +103,17 @@ async def _serve(
     quiet = QuietLog(pipeline.rejections)
     async with contextlib.AsyncExitStack() as stack:
         if not mqtt.broker:
-            with _listen(mqtt.listen, _BROKER_FIX) as probe:
-                listen = Address(mqtt.listen.host, probe.getsockname()[1])
-            mqtt = mqtt.model_copy(update={"listen": listen})
+            with listen(mqtt.listen, _BROKER_FIX) as probe:
+                bound = Address(mqtt.listen.host, probe.getsockname()[1])
+            mqtt = mqtt.model_copy(update={"listen": bound})
             await stack.enter_async_context(embedded_broker(mqtt, store.folder))
-            log.info("embedded broker on mqtt://%s", listen)
+            log.info("embedded broker on mqtt://%s", bound)
         publisher = Publisher(mqtt, pipeline, quiet)
         session = Session(
             mqtt, stored, Intake(config, store, publisher, quiet), publisher, status, quiet
         )
         session.tick()
-        http = await stack.enter_async_context(_http(config.http, make_app(pipeline, status)))
+        http = await stack.enter_async_context(http_server(config.http, make_app(pipeline, status)))
         log.info("status page on http://%s/", http)
         status.processing = True
         systemd.notify("READY=1")
@@ -155,24 +134,6 @@ async def _serve(
         with systemd.taking_long():
             store.upkeep(math.inf)  # Everything is due.
     log.info("stopped after %d samples", pipeline.accepted_total)
-
-
-@contextlib.asynccontextmanager
-async def _http(address: Address, app: web.Application) -> AsyncIterator[Address]:
-    # Anyone on the port can send a bad request, and each would log a traceback.
-    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
-        listener = _listen(address, _HTTP_FIX)
-        await web.SockSite(runner, listener).start()
-        yield Address(address.host, listener.getsockname()[1])
-    finally:
-        await runner.cleanup()
-
-
-def _is_our_fault(record: logging.LogRecord) -> bool:
-    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 async def _tick(session: Session, store: Store, status: ServiceStatus, quiet: QuietLog) -> None:

@@ -26,6 +26,8 @@ _TETHER = 'exec 3<&0; (read line <&3; kill 0) >/dev/null 2>&1 & exec "$@"'
 _START_TIMEOUT_S = 60.0
 _STOP_TIMEOUT_S = 10.0
 
+# After a restart, what was in flight comes again only once `ack_wait` is over, and newer messages
+# would overtake it. So that is shorter than any restart.
 _CONFIG = """
 server_name: bms
 listen: "127.0.0.1:-1"
@@ -33,7 +35,7 @@ logtime: false
 jetstream {{ store_dir: {queue}, max_file_store: 48MB, max_memory_store: 16MB }}
 mqtt {{
   host: {host}, port: {port}
-  ack_wait: "2m", max_ack_pending: 256, consumer_inactive_threshold: "1h"
+  ack_wait: "1s", max_ack_pending: 256, consumer_inactive_threshold: "1h"
 }}
 """
 

@@ -4,18 +4,17 @@ import asyncio
 import contextlib
 import logging
 import time
+from typing import Protocol
 
 from bms_service.errors import UserError
 from bms_service.outputs.service_status import ServiceStatus
-from bms_service.runtime.intake import Intake
 from bms_service.runtime.mqtt import Backoff, BrokerError, Link, connect
 from bms_service.runtime.mqtt_packets import Message
 from bms_service.runtime.mqtt_settings import MqttSettings
-from bms_service.runtime.publisher import Publisher
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.systemd import notify
 from bms_service.runtime.tasks import first_of
-from bms_service.storage.session_file import SessionFile
+from bms_service.telemetry.decoder import Decoder
 
 STALL_S = 5.0
 """What waited this long for us, as in a paused process, is a backlog too."""
@@ -25,13 +24,40 @@ _LONGEST_BACKLOG_S = 60.0  # A busy stream on a slow link never has a quiet roun
 _GOODBYE_S = 3.0
 
 
+class Identity(Protocol):
+    subscriptions: list[str]
+
+    def client_id(self) -> str | None: ...
+    def remember(self, subscriptions: list[str]) -> None: ...
+
+
+class Receiver(Protocol):
+    """Messages are acknowledged when `take` returns. If it raises UserError, they come again."""
+
+    decoder: Decoder
+
+    def subscriptions(self) -> list[str]: ...
+    def connected(self) -> None: ...
+    def take(self, messages: list[Message], backlog_qos: int | None) -> None: ...
+    def tick(self, now_s: float, connected: bool) -> None: ...
+
+
+class Sender(Protocol):
+    link: Link | None
+
+    def attach(self, link: Link) -> None: ...
+    async def publish_states(self, link: Link) -> None: ...
+    async def publish_events(self, link: Link) -> None: ...
+    async def flush(self, link: Link) -> None: ...
+
+
 class Session:
     def __init__(
         self,
         settings: MqttSettings,
-        stored: SessionFile,
-        intake: Intake,
-        publisher: Publisher,
+        stored: Identity,
+        intake: Receiver,
+        publisher: Sender,
         status: ServiceStatus,
         quiet: QuietLog,
     ) -> None:
@@ -94,12 +120,13 @@ class Session:
                 self._go_live(link),
                 stop.wait(),
             )
+        except BrokerError:
+            self._take_rest(link)
+            raise
         finally:
             self._status.connected = False
             self.live.clear()
-            # No broker keeps QoS 0 for us, so what has arrived is taken now or never.
-            while messages := link.receive_nowait():
-                self._take(link, messages)
+        self._take_rest(link)
         with contextlib.suppress(BrokerError):
             await first_of(self._publisher.flush(link), asyncio.sleep(_GOODBYE_S))
             link.send([(self._status_topic, b"offline")], qos=1, retain=True)
@@ -126,6 +153,11 @@ class Session:
             self._take(link, await link.receive())
             if self._settings.publish_interval_s == 0 and link.congested:
                 await link.written()
+
+    def _take_rest(self, link: Link) -> None:
+        """No broker keeps QoS 0 for us, so what has arrived is taken now or never."""
+        while messages := link.receive_nowait():
+            self._take(link, messages)
 
     def _take(self, link: Link, messages: list[Message]) -> None:
         self._notice_stall()

@@ -12,7 +12,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.core import Pipeline
 from bms_service.storage import journal
 from bms_service.storage.checkpoint import checkpoints, read_packs, verify
-from bms_service.storage.files import set_aside
+from bms_service.storage.files import commit, set_aside
 from bms_service.storage.journal import Command, CutShort, Damaged
 from bms_service.storage.journal_writer import position, segment_of
 from bms_service.storage.redelivery import Recent
@@ -65,10 +65,8 @@ def recover(folder: Path, pipeline: Pipeline, recent: Recent) -> Recovered:
 def _report(segment: Path, error: Exception) -> None:
     """The segment stays, since its good part is needed. A copy of real damage escapes pruning."""
     log.warning("skipped the end of %s: %s", segment, error)
-    copy = segment.with_name(f"{segment.name}.damaged")
-    if not isinstance(error, CutShort) and not copy.exists():
-        with contextlib.suppress(OSError):
-            shutil.copyfile(segment, copy)
+    if not isinstance(error, CutShort):
+        _copy_once(segment, segment.with_name(f"{segment.name}.damaged"))
 
 
 def _load_checkpoint(folder: Path, pipeline: Pipeline) -> tuple[int, float | None, dict[str, int]]:
@@ -79,15 +77,32 @@ def _load_checkpoint(folder: Path, pipeline: Pipeline) -> tuple[int, float | Non
         except Damaged as error:
             set_aside(path, error)
             continue
-        positions = {}
+        positions, holds = {}, True
         for pack in read_packs(path):
             try:
-                pipeline.load(pack.state)
+                holds &= pipeline.load(pack.state)
             except UserError as error:
                 raise UserError(f"cannot load pack {pack.name!r} from {path}: {error}") from None
             positions[pack.name] = pack.position
+        if not holds:
+            _keep(path)
         return number, time_s, positions
     return 0, None, {}
+
+
+def _keep(checkpoint: Path) -> None:
+    """So that one start with the wrong flags does not cost months of learning."""
+    copy = checkpoint.with_name(f"{checkpoint.name}.kept")
+    log.warning("the cells' settings have changed, so some of what was learned is dropped")
+    if _copy_once(checkpoint, copy):
+        log.warning("the state from before is kept as %s", copy)
+
+
+def _copy_once(path: Path, copy: Path) -> bool:
+    with contextlib.suppress(OSError):
+        if not copy.exists():
+            commit(shutil.copyfile(path, path.with_name("copy.draft")), copy)
+    return copy.exists()
 
 
 def _to_read(segments: dict[int, Path], first: int) -> list[int]:

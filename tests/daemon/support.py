@@ -11,9 +11,9 @@ import urllib.request
 
 import numpy as np
 import paho.mqtt.client as paho
-from bms_service.pipeline.core import Pipeline
 
 from bms_service.cell.profile import load_profile
+from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import NUMBERS
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.mqtt import connect
@@ -26,6 +26,8 @@ from bms_service.telemetry.roster import Roster
 from tests.support import BMS, free_port, wait_for
 
 SETTINGS = CellSettings(capacity_ah=3.0, learn=False)
+# The others are blanked when a cell goes stale, which depends on how long a test takes.
+LASTING = [name for name in NUMBERS if not name.startswith(("energy", "time_to", "max"))]
 CELLS = [("a", "1"), ("a", "2"), ("b", "1"), ("b", "2")]
 
 
@@ -57,7 +59,7 @@ def by_name(pipeline):
     """Each cell's numbers, as /api/cells gives them."""
     return {
         pipeline.roster.names[row["cell"]]: {
-            field: None if np.isnan(row[field]) else float(row[field]) for field in NUMBERS
+            field: None if np.isnan(row[field]) else float(row[field]) for field in LASTING
         }
         for row in pipeline.estimates()
     }
@@ -137,7 +139,7 @@ class Service:
 
     def cells(self):
         rows = json.loads(self.get("/api/cells")[1] or "[]")
-        return {(row["pack"], row["cell"]): {key: row[key] for key in NUMBERS} for row in rows}
+        return {(row["pack"], row["cell"]): {key: row[key] for key in LASTING} for row in rows}
 
     def reaches(self, samples):
         """The estimates, once each cell has had the last of these samples."""

@@ -144,10 +144,26 @@ def test_a_second_owner_is_refused(tmp_path):
 @pytest.mark.parametrize("change", [{"capacity_ah": 3.2}, {"estimator": "ekf"}, {"full_v": 4.15}])
 def test_changed_settings_keep_what_still_holds(used, change):
     folder, samples = used
+    with Store(folder, new_pipeline()) as store:
+        store.checkpoint()
     before = uninterrupted(samples)["a", "1"]
     after = restored(folder, SETTINGS.model_copy(update=change))["a", "1"]
     assert after["soc"] == pytest.approx(before["soc"], abs=0.03)
     assert after["cycles"] == pytest.approx(before["cycles"], rel=0.1)
+
+
+def test_a_start_with_the_wrong_chemistry_can_be_undone(used):
+    folder, samples = used
+    with Store(
+        folder, new_pipeline(settings=SETTINGS.model_copy(update={"profile": "lfp"}))
+    ) as store:
+        store.checkpoint()
+        store.checkpoint()
+    for path in checkpoints(folder).values():
+        path.unlink()
+    [kept] = folder.glob("*.kept")
+    kept.rename(kept.with_suffix(""))
+    assert restored(folder) == uninterrupted(samples)
 
 
 @contextlib.contextmanager
