@@ -31,9 +31,9 @@ CELL = np.dtype(
         ("belief", BELIEF),
         ("ageing", AGEING),
         ("load", LOAD),
-        ("guard", GUARD),
         ("alarms", ALARM_STATE),
         ("standing", STANDING),
+        ("guard", GUARD),
     ],
     align=True,
 )

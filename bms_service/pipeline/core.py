@@ -59,6 +59,8 @@ class Pipeline:
         trial.estimates()
         trial.packs(["pack"])
         trial.expire(0.0)
+        trial.set_soc(0, 0.5)
+        trial._bank.carry_health(0, 1.0)
 
     def step(self, samples: Samples, every_sample: bool = False) -> Stepped:
         """Take a batch. With `every_sample`, give an estimate for each accepted sample."""
