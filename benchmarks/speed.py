@@ -19,7 +19,7 @@ PACK_CELLS = 16
 
 
 def drive_cycles(count: int) -> Samples:
-    """A real drive cycle through a cheap sensor, again and again with an unlogged charge between."""
+    """A real drive cycle through a cheap sensor, repeated with an unlogged charge between."""
     log = cheap(load(CELL, "la92_25c"), CELL.capacity_ah)
     samples = np.zeros((count, len(log.time_s)), SAMPLE)
     for name in ("time_s", "voltage_v", "current_a", "temperature_c"):

@@ -45,7 +45,7 @@ CHANGE = np.dtype(
 """What one sample did that users hear of as events."""
 
 CURSOR = np.dtype(
-    [("sample", "i8"), ("estimates", "i8"), ("changes", "i8"), ("attend", "i8")], align=True
+    [("sample", "i8"), ("accepted", "i8"), ("changes", "i8"), ("attend", "i8")], align=True
 )
 """How far a batch has come, and the cell that waits for the learner, or -1."""
 
@@ -64,6 +64,7 @@ class Tables(NamedTuple):
 class Batch(NamedTuple):
     samples: Table
     verdicts: NDArray[np.int8]
+    accepted: NDArray[np.bool_]
     estimates: Table
     """Blank rows to fill, or none if they are not wanted."""
     changes: Table
@@ -71,15 +72,18 @@ class Batch(NamedTuple):
 
 
 @kernel
-def step_batch(tables: Tables, batch: Batch) -> None:
-    """Go on from the cursor, until the end or until Python is needed.
+def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: int) -> None:
+    """Go on from sample `first`, until the end or until Python is needed.
 
     That is at a cell with another estimator, a full list of changes, or a call for the learner.
     Samples are always taken in order, so how they are batched never matters.
     """
     cursor = batch.cursor[0]
-    cursor.changes, cursor.attend = 0, -1
-    first = cursor.sample
+    cursor.accepted, cursor.changes, cursor.attend = accepted, 0, -1
+    if first == 0:
+        for sample in batch.samples:
+            if not 0 <= sample.cell < cells:
+                raise IndexError("a sample names a cell that is not in the roster")
     for index in range(first, len(batch.samples)):
         sample = batch.samples[index]
         cell = tables.cells[sample.cell]
@@ -90,6 +94,7 @@ def step_batch(tables: Tables, batch: Batch) -> None:
         setup = tables.setups[cell.setup_row]
         alarms, faults = shown(cell), cell.guard.faults
         verdict = batch.verdicts[index] = admit(cell.guard, setup.limits, sample, cell.step)
+        batch.accepted[index] = verdict == ACCEPTED
         cursor.sample = index + 1
         resized = full = False
         if verdict == ACCEPTED:
@@ -112,10 +117,10 @@ def step_batch(tables: Tables, batch: Batch) -> None:
                 cursor.attend = sample.cell
             full = _watch(tables.cells, sample.cell, setup.limits)
             if len(batch.estimates):
-                estimate = batch.estimates[cursor.estimates]
+                estimate = batch.estimates[cursor.accepted]
                 estimate.cell = sample.cell
                 describe(cell, setup, tables.digests, estimate)
-                cursor.estimates += 1
+            cursor.accepted += 1
 
         switched = alarms ^ shown(cell)
         if switched or resized or full:

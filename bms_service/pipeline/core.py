@@ -13,7 +13,7 @@ from bms_service.pipeline.alarm_table import alarm_names
 from bms_service.pipeline.archive import read_archive, write_archive
 from bms_service.pipeline.bank import Bank
 from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
-from bms_service.pipeline.guard.verdicts import ACCEPTED, REASON_NAMES
+from bms_service.pipeline.guard.verdicts import REASON_NAMES
 from bms_service.pipeline.learning import Learner, Refitter
 from bms_service.pipeline.report import describe_cells, describe_pack, mark_stale
 from bms_service.pipeline.results import Estimates, Event, Stepped, blank_estimates, blank_packs
@@ -65,29 +65,26 @@ class Pipeline:
     def step(self, samples: Samples, every_sample: bool = False) -> Stepped:
         """Take a batch. With `every_sample`, give an estimate for each accepted sample."""
         self._enrol()
-        samples = np.require(samples, SAMPLE, ["C", "A", "W"])
-        numbers = samples["cell"]
-        if len(samples) and numbers.view("u4").max() >= len(self.roster):
-            raise IndexError("a sample names a cell that is not in the roster")
-        verdicts = np.empty(len(samples), np.int8)
-        estimates = blank_estimates(len(samples) if every_sample else 0)
-        batch = Batch(samples, verdicts, estimates, self._changes, self._cursor)
-        self._cursor[0] = 0
-        done = described = 0
-        while done < len(samples):
-            step_batch(self._bank.tables(numbers[done]), batch)
-            done, described, changes, attend = self._cursor.item()
+        if not samples.flags.carray:  # Any other kind of array would compile the kernel again.
+            samples = samples.copy()
+        total = len(samples)
+        verdicts, accepted = np.empty(total, np.int8), np.empty(total, np.bool_)
+        estimates = blank_estimates(total if every_sample else 0)
+        batch = Batch(samples, verdicts, accepted, estimates, self._changes, self._cursor)
+        done = count = 0
+        while done < total:
+            tables = self._bank.tables(samples["cell"][done])
+            step_batch(tables, batch, done, count, len(self.roster))
+            done, count, changes, attend = self._cursor.item()
             if changes:
                 self._tell(self._changes[:changes])
             if attend >= 0:
                 self._learner.attend(attend)
-        accepted = verdicts == ACCEPTED
-        count = int(np.count_nonzero(accepted))
         self.accepted_total += count
-        if count < len(samples):
+        if count < total:
             self._count_rejected(samples[~accepted], verdicts[~accepted])
         events, self._events = self._events, []
-        return Stepped(accepted, estimates[:described], events)
+        return Stepped(accepted, estimates[:count], events)
 
     def estimates(self, cells: Sequence[int] | NDArray[np.integer] | None = None) -> Estimates:
         """The latest estimates of these cells, or of all that have a sample or an alarm."""

@@ -1,4 +1,4 @@
-"""Ask the processor for a row early. With thousands of cells, waiting for memory is most of a step."""
+"""Ask the processor for a row early. With thousands of cells, a step mostly waits for memory."""
 
 from typing import Any
 

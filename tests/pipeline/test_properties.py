@@ -49,7 +49,9 @@ def wild(seed, count=400):
     samples = np.zeros((count, len(MIXED)), SAMPLE)
 
     def often(usual, odd, share):
-        return np.where(random.random(samples.shape) < share, random.choice(odd, samples.shape), usual)
+        return np.where(
+            random.random(samples.shape) < share, random.choice(odd, samples.shape), usual
+        )
 
     roughness = random.choice([0.002, 0.05, 0.5])
     period_s = random.choice([0.1, 1, 60, 300])
@@ -105,7 +107,9 @@ def test_batching_and_restoring_change_nothing(mixed, seed, cuts, restore):
 
 def test_restoring_changes_nothing_in_the_slow_timescales():
     cells = string((1, 0.8), dt_s=20)
-    trace = np.concatenate([part for _ in range(5) for part in (cells.charge(2), cells.discharge(2))])
+    trace = np.concatenate(
+        [part for _ in range(5) for part in (cells.charge(2), cells.discharge(2))]
+    )
     samples = as_samples(cheap_sensor(CAPACITY_AH).read(trace))
     whole, made = pipeline(2), pipeline(2)
     whole.step(samples)

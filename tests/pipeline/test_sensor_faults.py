@@ -72,7 +72,9 @@ MISTAKES = {
 @pytest.mark.parametrize("steady_load", [False, True])
 @pytest.mark.parametrize("alarm", MISTAKES)
 def test_a_wrong_sign_or_unit_is_named_and_nothing_is_learned(alarm, steady_load):
-    samples = as_samples(SENSOR.read(string().discharge(1.5, 0.2))) if steady_load else drive(5000)[0]
+    samples = (
+        as_samples(SENSOR.read(string().discharge(1.5, 0.2))) if steady_load else drive(5000)[0]
+    )
     field, values = MISTAKES[alarm](samples)
     samples[field] = values
     _, estimate = final(samples)
