@@ -66,7 +66,7 @@ class Survey:
                 if (size := size + len(topic) + len(payload)) > MOST_BYTES:
                     break
         decoder = self.decoder(self.config.sources)
-        unread = {topic: data for topic, data in self.traffic.items() if decoder.key(topic) is None}
+        unread = {topic: data for topic, data in self.traffic.items() if not decoder.reads(topic)}
         devices = {source.device for source in self.config.sources}
         self.found = [source for source in recognise(unread) if source.device not in devices]
         if not self.found and len(unread) == len(self.traffic):

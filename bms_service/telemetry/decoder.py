@@ -1,14 +1,9 @@
 """MQTT messages in, samples out."""
 
-import zlib
 from collections.abc import Sequence
 
-import orjson
-from pydantic import TypeAdapter
-
-from bms_service.errors import UserError
 from bms_service.telemetry.corrections import Corrections
-from bms_service.telemetry.mapping import Mapping, PackState, Reader
+from bms_service.telemetry.mapping import Mapping, Reader
 from bms_service.telemetry.native import CellReader, FrameReader
 from bms_service.telemetry.patterns import distinct_filters
 from bms_service.telemetry.rejections import Rejections
@@ -17,10 +12,7 @@ from bms_service.telemetry.samples import Samples
 from bms_service.telemetry.sink import Sink
 from bms_service.telemetry.sources import Source
 
-STATE_VERSION = 1
 MAX_TOPIC_LENGTH = 1024
-
-_STATE = TypeAdapter(dict[str, dict[str, PackState]])
 
 
 class Decoder:
@@ -36,32 +28,29 @@ class Decoder:
         self.roster, self.rejections, self.prefix = roster, rejections, prefix
         self.sources = tuple(sources)
         self._sink = Sink(roster, rejections)
-        # Stored state is matched to a source by this digest, so a changed source starts afresh.
-        self._mappings = {
-            f"{zlib.crc32(source.model_dump_json().encode()):08x}": Mapping(source, self._sink)
-            for source in sources
-            if source.is_mapping
-        }
+        mapped = dict.fromkeys(source for source in sources if source.is_mapping)
+        self._mappings = [Mapping(source, self._sink) for source in mapped]
         self._corrections = Corrections(
             roster,
             [source for source in sources if not source.is_mapping],
-            lambda pack: any(pack in mapping.packs for mapping in self._mappings.values()),
+            lambda pack: any(pack in mapping.packs for mapping in self._mappings),
         )
         self._readers: dict[str, Sequence[Reader]] = {}
 
     def subscriptions(self) -> list[str]:
         own = [f"{self.prefix}/+/+/telemetry", f"{self.prefix}/+/telemetry"]
-        mapped = [text for mapping in self._mappings.values() for text in mapping.filters()]
+        mapped = [text for mapping in self._mappings for text in mapping.filters()]
         return distinct_filters(own + mapped)
 
     def connected(self) -> None:
         """Start the keepalives afresh."""
-        for mapping in self._mappings.values():
-            mapping.connected()
+        for mapping in self._mappings:
+            if mapping.keeper:
+                mapping.keeper.connected()
 
     def keepalives(self, now_s: float) -> list[tuple[str, bytes]]:
         """The (topic, payload) pairs that are due now."""
-        due = (mapping.keepalive(now_s) for mapping in self._mappings.values())
+        due = (mapping.keepalive(now_s) for mapping in self._mappings)
         return list(dict.fromkeys(message for message in due if message))
 
     def feed(self, topic: str, payload: bytes, arrival_s: float, flags: int = 0) -> None:
@@ -77,12 +66,12 @@ class Decoder:
 
     def tick(self, now_s: float) -> None:
         """Let time pass on the arrival clock, for sources that are silent while steady."""
-        for mapping in self._mappings.values():
+        for mapping in self._mappings:
             mapping.tick(now_s)
 
     def finish(self) -> None:
         """The input has ended: give the samples that were waiting for more of it."""
-        for mapping in self._mappings.values():
+        for mapping in self._mappings:
             mapping.tick(None)
 
     def take(self) -> Samples:
@@ -96,34 +85,8 @@ class Decoder:
     def corrections_of(self, pack: str, cell: str) -> Source:
         return self._corrections.of(pack, cell)
 
-    def key(self, topic: str) -> str | None:
-        """The pack that a topic belongs to, or None if it is not telemetry."""
-        routes = (mapping.route(topic) for mapping in self._mappings.values())
-        packs = [route.pack for route in routes if route] or self._own_names(topic)
-        return packs[0] if packs else None
-
-    def dump(self, key: str | None = None) -> bytes:
-        """What the sources hold between messages, for one pack or all."""
-        state = {
-            digest: mapping.packs if key is None else {key: mapping.packs[key]}
-            for digest, mapping in self._mappings.items()
-            if key is None or key in mapping.packs
-        }
-        return b'{"version":%d,"sources":%b}' % (STATE_VERSION, _STATE.dump_json(state))
-
-    def load(self, data: bytes) -> None:
-        """Restore the packs in a dump. Raises `UserError` if it is damaged or newer."""
-        try:
-            stored = orjson.loads(data)
-            newer = stored["version"] > STATE_VERSION
-            state = {} if newer else _STATE.validate_python(stored["sources"])
-        except (ValueError, KeyError, TypeError):
-            raise UserError("the stored state of the sources is damaged") from None
-        if newer:
-            raise UserError("the sources' state is from a newer bms-service: upgrade this one")
-        for digest, packs in state.items():
-            if digest in self._mappings:
-                self._mappings[digest].restore(packs)
+    def reads(self, topic: str) -> bool:
+        return bool(self._find_readers(topic))
 
     def _find_readers(self, topic: str) -> Sequence[Reader]:
         names = self._own_names(topic)
@@ -131,7 +94,7 @@ class Decoder:
             if names:
                 self.rejections.add("bad_name", topic)
             return ()
-        found = (mapping.reader(topic) for mapping in self._mappings.values())
+        found = (mapping.reader(topic) for mapping in self._mappings)
         readers = [reader for reader in found if reader]
         if names and not readers:
             readers = [(CellReader if len(names) == 2 else FrameReader)(self._sink, *names).read]

@@ -90,7 +90,7 @@ def diagnose(samples: Samples, expected: Expected) -> Diagnosis:
         too_little_current=trusted and (ohm or 0) * (expected.capacity_ah or 0) > _MOST_V_PER_C,
         too_much_shunt=trusted and (ohm or 0) * expected.full_v / 4.2 < 0.9 * expected.shunt_ohm,
         period_s=period_s,
-        steady=len(time_s) > 10 and np.mean(np.abs(np.diff(current_a))) < 0.02 * load_a,
+        steady=len(time_s) > 10 and float(np.abs(np.diff(current_a)).mean()) < 0.02 * load_a,
     )
 
 

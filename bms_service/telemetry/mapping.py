@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bms_service.telemetry.joins import HoldingJoin, PairingJoin
+from bms_service.telemetry.keepalive import Keeper
 from bms_service.telemetry.local_clock import LocalClock
 from bms_service.telemetry.patterns import JsonPath
 from bms_service.telemetry.payload import check_limits, parse
@@ -56,10 +57,9 @@ class Mapping:
         self._quantities = [Quantity(source, name) for name in QUANTITIES]
         self._time = JsonPath(source.time_path, source.cell_pattern)
         self._own_currents = source.captures("current", "{cell}")
-        self._keepalive = keepalive = source.traits.keepalive
+        keepalive = source.traits.keepalive
+        self.keeper = Keeper(keepalive, source.fill(keepalive.topic)) if keepalive else None
         self._alive_topic = source.fill(keepalive.alive_topic) if keepalive else None
-        self._asked_s: float | None = None
-        self._heard_s = self._longest_silence_s = 0.0
         self._names: set[tuple[str, str]] = set()
 
     def filters(self) -> list[str]:
@@ -91,25 +91,12 @@ class Mapping:
                 for join in state.joins.values():
                     join.finish(outlet) if now_s is None else join.advance(now_s, outlet)
 
-    def restore(self, packs: dict[str, PackState]) -> None:
-        self.packs |= packs
-
-    def connected(self) -> None:
-        self._asked_s = None
-
     def keepalive(self, now_s: float) -> tuple[str, bytes] | None:
-        keepalive, asked_s = self._keepalive, self._asked_s
-        if not keepalive or (asked_s is not None and 0 <= now_s - asked_s < keepalive.period_s):
+        if self.keeper is None:
             return None
-        self._asked_s = now_s
-        joins = [join for state in self.packs.values() for join in state.joins.values()]
+        joins = (join for state in self.packs.values() for join in state.joins.values())
         complete = any(isinstance(join, HoldingJoin) and join.complete for join in joins)
-        # In a silence a change may have been missed, and would never be sent again.
-        silent_s = max(self._longest_silence_s, now_s - self._heard_s)
-        up_to_date = asked_s is not None and complete and silent_s < keepalive.period_s / 2
-        self._longest_silence_s, self._heard_s = 0.0, now_s
-        payload = keepalive.quiet_payload if up_to_date else keepalive.full_payload
-        return self.source.fill(keepalive.topic), payload.encode()
+        return self.keeper.due(now_s, complete)
 
     def _read(self, route: Route, payload: bytes, arrival_s: float, flags: int) -> None:
         document = None
@@ -127,9 +114,9 @@ class Mapping:
                 if "voltage" in found or "current" in found:
                     raise Refused("retained" if flags & RETAINED else "backlog", "of unknown age")
                 return
+        if self.keeper:
+            self.keeper.heard(time_s)
         if self.source.hold_s:
-            self._longest_silence_s = max(self._longest_silence_s, time_s - self._heard_s)
-            self._heard_s = time_s
             outlet = _Outlet(self, route.pack, state, None, UNTIMED | HOLDS_FORWARD)
             for join in state.joins.values():
                 if isinstance(join, HoldingJoin):
@@ -198,7 +185,7 @@ class Mapping:
 
     def _join(self, state: PackState, owner: str) -> HoldingJoin | PairingJoin:
         if owner not in state.joins:
-            hold_s, vouched = self.source.hold_s, self._keepalive is not None
+            hold_s, vouched = self.source.hold_s, self.keeper is not None
             state.joins[owner] = HoldingJoin(hold_s, vouched) if hold_s else PairingJoin()
         return state.joins[owner]
 
@@ -214,8 +201,10 @@ class Mapping:
                 return time_s
         except ValueError as error:
             raise Refused("malformed", str(error)) from None
+        if flags & RETAINED:  # With no zone, its time does not tell its age.
+            return None
         clock = state.clocks.get(cell) or state.clocks.setdefault(cell, LocalClock())
-        return clock.time_of(time_s, arrival_s, prompt=not flags & (RETAINED | BACKLOG))
+        return clock.time_of(time_s, arrival_s, prompt=not flags & BACKLOG)
 
 
 class _Outlet(NamedTuple):

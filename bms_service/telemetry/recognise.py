@@ -1,8 +1,8 @@
 """Tell from a broker's traffic which sources would read it."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping
+from itertools import takewhile
 from typing import Any
 
 from pydantic import ValidationError
@@ -67,7 +67,7 @@ def current_topics(traffic: Traffic, near: str) -> list[str]:
 
 
 def guess(traffic: Traffic) -> list[Source]:
-    """General mappings, from the words in topics and keys: each current with its nearest voltage."""
+    """Mappings from the words in topics and keys: each current with its nearest voltage."""
     numbers = dict(_numbers(traffic))
     voltages = [
         place
@@ -158,7 +158,9 @@ def _is_named(place: tuple[str, str], words: re.Pattern[str]) -> bool:
 
 
 def _shared(one: tuple[str, str], other: tuple[str, str]) -> int:
-    return len(os.path.commonprefix([one[0].split("/"), other[0].split("/")]))
+    """How many levels two topics start with in common."""
+    pairs = zip(one[0].split("/"), other[0].split("/"), strict=False)
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
 
 def _for_any_cell(place: tuple[str, str]) -> tuple[str, str]:
