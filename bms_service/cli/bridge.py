@@ -8,6 +8,7 @@ import typer
 from bms_service.cli.options import BrokerOption, ConfigOption
 from bms_service.cli.record import until_signalled
 from bms_service.errors import UserError
+from bms_service.runtime.tasks import first_of
 from bms_service.telemetry.roster import Refused, Roster
 
 command = typer.Typer(no_args_is_help=True, help="Read sensors and publish their telemetry.")
@@ -50,7 +51,8 @@ def ina219(
         cell: chips.Sensor(i2c, address, shunt_ohm, invert_current)
         for cell, address in addresses.items()
     }
-    asyncio.run(until_signalled(Bridge(settings, pack, sensors, period_s).run()))
+    bridge = Bridge(settings, pack, sensors, period_s)
+    asyncio.run(until_signalled(lambda stop: first_of(bridge.run(), stop.wait())))
 
 
 def _addresses(sensors: list[str], pack: str) -> dict[str, int]:

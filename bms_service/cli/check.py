@@ -76,11 +76,10 @@ def command(
 
 def _check_files(config: "Config", with_login: bool) -> None:
     """Open what the configuration points to, as the service would."""
-    from bms_service.cell.model import build_model
-    from bms_service.cell.profile import load_profile
+    from bms_service.runtime.findings import model_of
 
     for cell in config.every_setting():
-        build_model(load_profile(cell.profile), cell.capacity_ah, cell.empty_v, cell.full_v)
+        model_of(cell)
     if with_login:
         config.mqtt.credentials()
         config.mqtt.tls_context()

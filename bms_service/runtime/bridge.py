@@ -13,6 +13,7 @@ from bms_service.errors import UserError
 from bms_service.runtime.ina219 import POLL_S, Sensor
 from bms_service.runtime.mqtt import Backoff, BrokerError, Link, connect
 from bms_service.runtime.mqtt_settings import MqttSettings
+from bms_service.runtime.tasks import first_of
 
 log = logging.getLogger(__name__)
 
@@ -43,14 +44,9 @@ class Bridge:
         """Until cancelled. Raises `UserError` if no sensor answers or the login is refused."""
         if not self._poll():
             raise UserError("no sensor answers: compare --sensor with what `i2cdetect -y 1` lists")
-        tasks = [asyncio.create_task(self._measure()), asyncio.create_task(self._deliver())]
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
+            await first_of(self._measure(), self._deliver())
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
             if self.unsent:
                 log.warning("%d samples were never delivered", self.unsent)
 

@@ -1,5 +1,6 @@
 """What a survey shows to be wrong, in words, and the configuration that puts it right."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,7 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bms_service.cell.model import build_model
 from bms_service.cell.profile import load_profile
+from bms_service.jit import Record
+from bms_service.pipeline.settings import CellSettings
+from bms_service.pipeline.setups import of_one_cell
 from bms_service.runtime.survey import Survey
 from bms_service.telemetry.diagnose import Diagnosis, Expected, diagnose
 from bms_service.telemetry.presets import NO_PRESET
@@ -50,12 +55,25 @@ class Review:
     """New packs whose cells each have a current of their own."""
 
 
+_profile = functools.cache(load_profile)
+
+
+@functools.lru_cache(maxsize=256)
+def model_of(settings: CellSettings) -> Record:
+    """As the service would build it. Raises `UserError` if it cannot."""
+    profile = _profile(settings.profile)
+    empty_v, full_v = (
+        of_one_cell(volts, profile, settings.cells_in_series)
+        for volts in (settings.empty_v, settings.full_v)
+    )
+    return build_model(profile, settings.capacity_ah, empty_v, full_v)
+
+
 def review(survey: Survey) -> Review:
     result = Review()
     entries = {source: source.given() for source in survey.sources if source.is_mapping}
     decoder = survey.decoder(survey.sources)
     owners = _owners(survey)
-    profiles = {s.profile: load_profile(s.profile) for s in survey.config.every_setting()}
     corrections: dict[tuple[str, str, float], list[str]] = defaultdict(list)
 
     ordered = survey.samples[np.argsort(survey.samples["cell"], kind="stable")]
@@ -63,11 +81,11 @@ def review(survey: Survey) -> Review:
     for number, samples in zip(numbers.tolist(), np.split(ordered, starts[1:]), strict=False):
         pack, cell = survey.roster.names[number]
         settings, source = survey.config.settings_for(pack, cell), owners.get(pack)
-        profile = profiles[settings.profile]
+        model = model_of(settings)
         expected = Expected(
-            (settings.empty_v or profile.empty_v) * settings.cells_in_series,
-            (settings.full_v or profile.full_v) * settings.cells_in_series,
-            settings.capacity_ah or profile.capacity_ah,
+            float(model["empty_v"]) * settings.cells_in_series,
+            float(model["full_v"]) * settings.cells_in_series,
+            settings.capacity_ah or _profile(settings.profile).capacity_ah,
             decoder.corrections_of(pack, cell).shunt_ohm + (source.shunt_ohm if source else 0),
         )
         result.packs[pack].append(Cell(cell, samples, diagnose(samples, expected)))
@@ -147,11 +165,11 @@ def _of_cell(
         what = f"shunt_ohm = {expected.shunt_ohm:g} adds back more than the voltage drops"
         yield Finding(what, "set shunt_ohm to the real shunt, or to 0 if the cell is on IN-")
     if seen.reversed:
-        fix = "set invert_current on the source, as below"
-        if expected.shunt_ohm:
-            fix += "; and if the cell is on the sensor's IN- side, set shunt_ohm = 0"
         what = "wrong sign: the voltage rises with discharge current"
-        yield Finding(what, fix, True, ("invert_current", -1))
+        yield Finding(what, "set invert_current on the source", True, ("invert_current", -1))
+        if expected.shunt_ohm and "shunt_ohm" in traits.keys:
+            what = "so the cell is on IN-, where the voltage has no shunt drop to add back"
+            yield Finding(what, "set shunt_ohm = 0", True, ("shunt_ohm", 0))
     elif seen.reversed is None and seen.step_v != 1:
         fix = "switch a load on and off a few times while checking; discharge must be positive"
         yield Finding("these samples do not show which way the current counts", fix, False)

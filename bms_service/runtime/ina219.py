@@ -25,7 +25,9 @@ def open_bus(number: int) -> Any:
         import adafruit_ina219  # noqa: F401
         from adafruit_extended_bus import ExtendedI2C
     except ImportError:
-        raise UserError("the driver is missing: pip install 'bms-service[ina219]'") from None
+        raise UserError(
+            "the driver is missing: install bms-service with its extra, [ina219]"
+        ) from None
     try:
         return ExtendedI2C(number)
     except PermissionError:

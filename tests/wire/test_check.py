@@ -64,13 +64,12 @@ def cured(folder, path, report):
 @pytest.mark.parametrize("preset", DEVICES)
 def test_it_recognises_each_preset_and_its_reversed_sign(preset, tmp_path):
     time_s, voltage_v, current_a = pulses()
+    expected = {"preset": preset, "device": DEVICES[preset], "invert_current": True}
+    if preset == "esphome-ina219":  # The cell is on IN-, so the bus voltage is its own.
+        voltage_v -= 0.1 * current_a
+        expected["shunt_ohm"] = 0
     path = recording(tmp_path, Dialect(preset).messages, (time_s, voltage_v, -current_a))
     report = check(path, "--capacity-ah", 3)
-    if preset == "esphome-ina219":  # Its shunt's drop is mirrored too, and hides the cell's.
-        path = recording(tmp_path, Dialect(preset).messages, pulses())
-        assert "No problem" in cured(tmp_path, path, check(path))
-        return
-    expected = {"preset": preset, "device": DEVICES[preset], "invert_current": True}
     assert "wrong sign" in report
     assert tomllib.loads(pasted(report)) == {"sources": [expected]}
     assert cured(tmp_path, path, report).endswith("No problem found.\n")

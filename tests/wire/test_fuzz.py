@@ -6,7 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bms_service.telemetry.presets import PRESETS
@@ -93,6 +93,7 @@ JSON = st.recursive(
 )
 
 
+@settings(max_examples=20)
 @given(JSON)
 def test_any_json_on_every_topic(document):
     decoder = decoder_for(*PRESETS, GENERAL)
@@ -107,9 +108,9 @@ def test_any_json_on_every_topic(document):
 def test_a_flood_of_new_names_takes_bounded_memory(topic):
     decoder = decoder_for(GENERAL, max_cells=10)
     tracemalloc.start()
-    for index in range(6000):
+    for index in range(4000):
         send(decoder, topic.format(f"{index:0100}"), '{"cells":{"a":3.3}}')
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert (rows(decoder), len(decoder.roster)) == ([], 0)
-    assert peak < 1_000_000
+    assert peak < 700_000

@@ -16,6 +16,7 @@ import tomli_w
 
 from bms_service.runtime.mqtt import connect
 from bms_service.runtime.mqtt_settings import MqttSettings
+from bms_service.telemetry.presets import PRESETS
 from tests.support import DATA, free_port, needs_data
 from tests.wire.dialects import DEVICES, START_S, Dialect
 
@@ -38,7 +39,7 @@ async def play(url, log, clock):
             for message in await asyncio.wait_for(link.receive(), 300):
                 if message.topic.endswith("/state"):
                     state = json.loads(message.payload)
-                    socs[message.topic.split("/")[1]][state["time_s"]] = state["soc"]
+                    socs[message.topic.split("/")[1]][round(state["time_s"])] = state["soc"]
                 elif message.payload != b"offline":
                     requests.add(message.topic)
 
@@ -50,9 +51,11 @@ async def play(url, log, clock):
             clock.seek(0)
             clock.write(struct.pack("d", time_s))
             sample = time_s, voltage_v, current_a, temperature_c
-            keys = "time", "voltage_v", "current_a", "temperature_c"
-            own = "bms/own/1/telemetry", json.dumps(dict(zip(keys, sample, strict=True))).encode()
-            link.send([*(m for dialect in dialects for m in dialect.messages(*sample)), own])
+            messages = [message for dialect in dialects for message in dialect.messages(*sample)]
+            own = {"time": time_s, "voltage_v": voltage_v, "current_a": current_a}
+            for pack, more in (("no-probe", {}), ("own", {"temperature_c": temperature_c})):
+                messages.append((f"bms/{pack}/1/telemetry", json.dumps(own | more).encode()))
+            link.send(messages)
             await until(lambda time_s=time_s: time_s in socs["own"])
         await until(lambda: "R/c0ffee/keepalive" in requests)
     return socs
@@ -89,6 +92,8 @@ def test_each_preset_gives_the_soc_of_our_own_format(mosquitto, tmp_path):
     assert max(own.values()) - min(own.values()) > 0.7
     worst = {}
     for preset in DEVICES:
+        has_probe = any(key.startswith("temperature") for key in PRESETS[preset].keys)
+        own = socs["own" if has_probe else "no-probe"]
         times_s = socs[preset].keys() & own.keys()
         assert len(times_s) > 0.9 * len(log), preset
         worst[preset] = 100 * max(abs(socs[preset][time_s] - own[time_s]) for time_s in times_s)
