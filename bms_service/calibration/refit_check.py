@@ -1,5 +1,7 @@
 """How well a profile predicts a cell's recorded voltage."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize
 
@@ -12,42 +14,52 @@ FLOOR = 0.0005
 """Errors below this share of the voltage are the voltmeter's."""
 LARGE = 0.003
 """Errors beyond this share of the voltage count for less, so that a knee does not rule."""
+SCALES = (0.1, 20.0)
+"""The range of the scale on the resistances."""
 
 
-def segment_errors_v(rows: Rows, profile: Profile, near: Count) -> Array:
-    """The RMS error in each segment.
+class Checked(NamedTuple):
+    error_v: Array
+    """The RMS for each segment."""
+    drop_v: Array
+    """Likewise, of the voltage that the load takes."""
+    size: float
 
-    The service learns the offset, the capacity and a scale on the resistances whatever the
-    profile, so each profile is judged with those at their best.
+
+def check(rows: Rows, profile: Profile, near: Count) -> Checked:
+    """Predict the rows, with the offset, the size and a scale on the resistances at their best.
+
+    The service learns those three whatever the profile, so they should not decide between two.
     """
     level_v = float(np.median(profile.curves.ocv_v))
     stretch = rows.for_each_point(rows.stretch)
 
-    def errors_v(x: Array) -> Array:
-        offset_c, log_size, log_scales = x[0], x[1], x[2:]
+    def error_and_drop_v(x: Array) -> tuple[Array, Array]:
+        offset_c, log_size = x
         seen = rows.observations(Count(offset_c, np.exp(log_size), near.start_soc), 1.0)
-        rest_v = predict(
-            profile,
-            seen._replace(current_a=0 * seen.current_a, rc_current_a=0 * seen.rc_current_a),
-            1.0,
-        )
-        load_v = predict(profile, seen, 1.0) - rest_v
-        return np.asarray(seen.voltage_v - rest_v - np.exp(log_scales)[stretch] * load_v)
+        idle = seen._replace(current_a=0 * seen.current_a, rc_current_a=0 * seen.rc_current_a)
+        rest_v = predict(profile, idle, 1.0)
+        load_v, left_v = predict(profile, seen, 1.0) - rest_v, seen.voltage_v - rest_v
+        scale, weight = np.ones(rows.stretches), np.ones(len(left_v))
+        for _ in range(3):
+            along = np.bincount(stretch, weight * load_v * left_v)
+            scale = np.clip(along / (np.bincount(stretch, weight * load_v**2) + 1e-9), *SCALES)
+            weight = 1 / np.hypot(left_v - scale[stretch] * load_v, LARGE * level_v)
+        return left_v - scale[stretch] * load_v, scale[stretch] * load_v
 
     def misfit(x: Array) -> Array:
-        return np.asarray(np.r_[errors_v(x) / (LARGE * level_v), x[0] / ANY_SENSOR.sigma])
+        return np.append(error_and_drop_v(x)[0] / (LARGE * level_v), x[0] / ANY_SENSOR.sigma)
 
-    starts = [
-        np.r_[near.offset_c, log_size, np.zeros(rows.stretches)]
-        for log_size in (np.log(near.size), *SIZES_TRIED[::2])
-    ]
+    starts = [np.r_[near.offset_c, size] for size in (np.log(near.size), *SIZES_TRIED[::2])]
     first = min(starts, key=lambda x: np.abs(misfit(x)).sum())
-    limit = np.r_[1.0, 2.0, np.full(rows.stretches, 4.0)]
     best = optimize.least_squares(
-        misfit, first, bounds=(-limit, limit), x_scale=limit, loss="soft_l1", ftol=1e-3, max_nfev=20
+        misfit, first, x_scale=(0.01, 0.05), loss="soft_l1", ftol=1e-3, max_nfev=20
     )
-    squares = errors_v(best.x).reshape(len(rows.stretch), -1) ** 2
-    return np.asarray(np.sqrt(squares.mean(axis=1) + (FLOOR * level_v) ** 2))
+    error_v, drop_v = (
+        np.sqrt(np.mean(volts.reshape(len(rows.stretch), -1) ** 2, axis=1))
+        for volts in error_and_drop_v(best.x)
+    )
+    return Checked(np.hypot(error_v, FLOOR * level_v), drop_v, float(np.exp(best.x[1])))
 
 
 def typical(errors_v: Array) -> float:

@@ -5,7 +5,6 @@ Those are linear, so they are integrated out, and what remains is a search over 
 One discharge seldom tells offset from size, so several hypotheses are weighed by their evidence.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from bms_service.calibration.regression import arrhenius
 from bms_service.cell.circuit import CHARGING_KNEE_C, resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
-from bms_service.cell.segments import RATE, RC2, RC3, VOLTAGE
+from bms_service.cell.segments import HOURS, RATE, RC2, RC3, VOLTAGE
 
 
 class Guess(NamedTuple):
@@ -35,6 +34,8 @@ IDLE_IS_OFFSET = Guess(0.6, np.nan, 0.001)
 # The logarithm of the size.
 AS_RATED = Guess(0.7, 0.0, 0.02)
 ANY_SIZE = Guess(0.3, -0.15, 0.3)
+SIZE_FLOOR = 0.012
+"""Capacity differs by about this from one discharge to the next, with rest and temperature."""
 SIZES_TRIED = np.linspace(-1.2, 0.5, 35)
 
 CHARGED_SIGMA, RESTED_SIGMA = 0.003, 0.01
@@ -55,34 +56,62 @@ class Aligned(NamedTuple):
     offset_sigma_c: float
 
 
+class _Mode(NamedTuple):
+    """One hypothesis, after the data."""
+
+    sensor: Guess
+    log_evidence: float
+    mean: Array
+    """The offset and the logarithm of the size."""
+    covariance: Array
+    start_soc: Array
+
+
 def align(
     rows: Rows, prior: Profile, full_soc: float, idle_c: float | None, young: bool
 ) -> Aligned:
-    """The likeliest count. Only a `young` cell is expected to hold its rated capacity."""
+    """The best count. Only a `young` cell is expected to hold its rated capacity."""
     problem = _Problem(rows, prior, full_soc)
-    offsets = [TRUE_SENSOR, ANY_SENSOR]
+    sensors = [TRUE_SENSOR, ANY_SENSOR]
     if idle_c is not None:
-        offsets.append(IDLE_IS_OFFSET._replace(mean=idle_c))
-    sizes = [AS_RATED, ANY_SIZE] if young else [ANY_SIZE]
-    modes = [problem.search(*guesses) for guesses in itertools.product(offsets, sizes)]
+        sensors.append(IDLE_IS_OFFSET._replace(mean=idle_c))
+    modes = [problem.search(sensor) for sensor in sensors]
+    if young:
+        modes += [_as_rated(mode) for mode in modes]
     evidence = np.array([mode.log_evidence for mode in modes])
-    count = modes[evidence.argmax()].counting
-    soc = rows.soc(count).mean(axis=1)
-    squares = [
-        (rows.soc(mode.counting).mean(axis=1) - soc) ** 2 + mode.soc_variance for mode in modes
-    ]
-    drifts = [(m.counting.offset_c - count.offset_c) ** 2 + m.offset_variance for m in modes]
     chances = np.exp(evidence - evidence.max())
-    return Aligned(
-        count, np.average(squares, 0, chances) ** 0.5, np.average(drifts, 0, chances) ** 0.5
+
+    # Between two accounts of the sensor lies none, but a size may well lie between two.
+    best = modes[evidence.argmax()]
+    alike = [mode.sensor == best.sensor for mode in modes]
+    mean = np.average([mode.mean for mode in modes], 0, chances * alike)
+    squares = [mode.covariance + np.outer(mode.mean - mean, mode.mean - mean) for mode in modes]
+    covariance = np.average(squares, 0, chances)
+
+    covariance[1, 1] += SIZE_FLOOR**2
+
+    count = Count(float(mean[0]), float(np.exp(mean[1])), best.start_soc)
+    hours = rows.signals[..., HOURS].mean(axis=1)
+    gradient = np.column_stack([hours / count.size, full_soc - rows.soc(count).mean(axis=1)])
+    soc_variance = np.sum(gradient @ covariance * gradient, axis=1)
+    return Aligned(count, soc_variance**0.5, float(covariance[0, 0] ** 0.5))
+
+
+def _as_rated(mode: _Mode) -> _Mode:
+    """The same, had the size been expected near the rating: one Kalman update."""
+    log_size = mode.mean[1]
+    variance = mode.covariance[1, 1] + AS_RATED.sigma**2
+    gain = mode.covariance[1] / variance
+    odds = _log_density(AS_RATED._replace(sigma=variance**0.5), log_size)
+    return mode._replace(
+        log_evidence=mode.log_evidence + odds - _log_density(ANY_SIZE, log_size),
+        mean=mode.mean - gain * log_size,
+        covariance=mode.covariance - np.outer(gain, gain) * variance,
     )
 
 
-class _Mode(NamedTuple):
-    counting: Count
-    log_evidence: float
-    soc_variance: Array
-    offset_variance: float
+def _log_density(guess: Guess, value: float) -> float:
+    return float(np.log(guess.chance / guess.sigma) - ((value - guess.mean) / guess.sigma) ** 2 / 2)
 
 
 class _Problem:
@@ -103,14 +132,14 @@ class _Problem:
         correlation = np.exp(-np.abs(SHAPE_SOC[:, None] - SHAPE_SOC) / prior.ocv_error_span)
         self.shapes_v = sigma_v[:, None] * linalg.cholesky(correlation, lower=True)
 
-    def search(self, offset: Guess, size: Guess) -> _Mode:
+    def search(self, offset: Guess) -> _Mode:
         """The unknowns are in standard deviations of their priors: offset, size, then starts."""
 
         def count_of(z: Array) -> Count:
             start = self.start_sigma * z[2:]
             return Count(
                 offset.mean + offset.sigma * z[0],
-                np.exp(size.mean + size.sigma * z[1]),
+                np.exp(ANY_SIZE.mean + ANY_SIZE.sigma * z[1]),
                 self.full_soc + start - start.mean(),
             )
 
@@ -118,22 +147,34 @@ class _Problem:
             return np.append(self._misfit(count_of(z)), z)
 
         # A knee in the curve makes a narrow valley, so look along the whole range first.
-        tried = (SIZES_TRIED - size.mean) / size.sigma
-        starts = [np.r_[0, z, 0 * self.start_sigma] for z in (0, *tried[abs(tried) < 4])]
+        tried = (SIZES_TRIED - ANY_SIZE.mean) / ANY_SIZE.sigma
+        starts = [np.r_[0, z, 0 * self.start_sigma] for z in tried]
         first = min(starts, key=lambda z: np.sum(misfit(z) ** 2))
         found = optimize.least_squares(misfit, first, ftol=1e-6, xtol=1e-3, max_nfev=25)
 
-        information = found.jac.T @ found.jac
-        soc = self.rows.soc(count_of(found.x)).mean(axis=1)
-        axes = linalg.cholesky(linalg.inv(information))
-        moves = [self.rows.soc(count_of(found.x + axis)).mean(axis=1) - soc for axis in axes]
-        laplace = -found.cost - np.linalg.slogdet(information)[1] / 2
+        count, information = count_of(found.x), found.jac.T @ found.jac
+        units = np.array([offset.sigma, ANY_SIZE.sigma])
+        covariance = linalg.inv(information)[:2, :2] * np.outer(units, units)
+        covariance[1, 1] += self._size_sigma(count) ** 2
         return _Mode(
-            count_of(found.x),
-            np.log(offset.chance * size.chance) + laplace,
-            np.sum(np.square(moves), axis=0),
-            (offset.sigma * axes[0, 0]) ** 2,
+            offset,
+            np.log(offset.chance) - found.cost - np.linalg.slogdet(information)[1] / 2,
+            np.array([count.offset_c, np.log(count.size)]),
+            covariance,
+            count.start_soc,
         )
+
+    def _size_sigma(self, count: Count) -> float:
+        """Cells also differ in the SoC at which their curves bend, which no fit of shape can see.
+
+        So the size is no surer than the prior's most telling voltage that the history reached.
+        """
+        soc = np.clip(self.rows.soc(count).mean(axis=1), 0.0, self.full_soc - 0.01)
+        ocv_v, sigma_v = self._curve("ocv_v", soc), self._curve("ocv_sigma_v", soc)
+        low, high = np.interp(
+            [ocv_v - sigma_v, ocv_v + sigma_v], self.curves.ocv_v, self.curves.soc
+        )
+        return float(min(np.min((high - low) / 2 / (self.full_soc - soc)), ANY_SIZE.sigma))
 
     def _curve(self, name: str, soc: Array) -> Array:
         values = getattr(self.curves, name) or np.zeros(len(self.curves.soc))

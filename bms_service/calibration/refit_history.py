@@ -21,6 +21,8 @@ from bms_service.cell.segments import (
 
 # Each column has mean 0 and variance 1, and they are uncorrelated.
 _PATTERN = hadamard(8)[:, 1 : 1 + SIGNALS]
+FEWEST_SEGMENTS = 6
+"""Fewer of a stretch, such as the end of one that the ring has overwritten, are left out."""
 MOST_READINGS = 8.0
 """A segment is worth no more independent readings than this, however long it took."""
 
@@ -79,6 +81,8 @@ class Rows(NamedTuple):
 
 def unpack(data: bytes) -> Rows:
     segments = np.frombuffer(data, SEGMENT)
+    numbers, counts = np.unique(segments["stretch"], return_counts=True)
+    segments = segments[np.isin(segments["stretch"], numbers[counts >= FEWEST_SEGMENTS])]
     factor = np.zeros((len(segments), SIGNALS, SIGNALS))
     factor[:, *np.tril_indices(SIGNALS)] = segments["spread"]
     factor *= np.array(SPREAD_UNITS)[:, None]

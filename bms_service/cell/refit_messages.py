@@ -20,6 +20,8 @@ class History(_Message):
     """The profile that the cell uses now, as an index into the request's."""
     idle_c: float | None
     """What the current sensor reads when the cell seems to rest, over the rated capacity."""
+    confirmed: bool
+    """Two discharges have agreed on that profile."""
     young: bool
     """The cell has not had time to age since it was first seen."""
 
@@ -43,6 +45,9 @@ class Verdict(_Message):
     profile: int | None = None
     """The profile to adopt, as an index into the result's. None keeps the cell's own."""
     reason: str
+    confirmed: bool = False
+    spoiled: bool = False
+    """The history is not a cell's, as sound sensors would see it."""
     offset_c: float | None = None
     """The sensor's offset over the rated capacity, if the history leaves little doubt of it."""
     size: float = 1.0

@@ -68,6 +68,8 @@ DIGEST = np.dtype(
         # The learner's, kept here so that they are stored with the cell.
         ("pending", "?"),  # A refit is under way, to be collected at adopt_s.
         ("settled", "?"),  # The profile is learned, and the next refit is far off.
+        ("confirmed", "?"),  # Two discharges have agreed on it.
+        ("spoiled", "?"),  # The last refit blamed the sensor.
         ("refits", "i4"),
         ("adopt_s", "f8"),
         ("refitted_at", "f8"),  # `discharged` at the last refit.
@@ -107,7 +109,7 @@ def observe(digest: Record, belief: Record, model: Record, step: Record) -> bool
     if digest.pending:
         digest.status = REFITTING
         return bool(step.time_s >= digest.adopt_s)
-    if step.suspect:
+    if step.suspect or digest.spoiled:
         digest.status = NEEDS_SENSOR_FIX
     elif digest.settled:
         digest.status = UP_TO_DATE

@@ -14,7 +14,7 @@ from bms_service.cell.refit_messages import History, RefitRequest, RefitResult, 
 from bms_service.errors import UserError
 from bms_service.jit import Record
 from bms_service.pipeline import learning_schedule as schedule
-from bms_service.pipeline.digest import NEEDS_DISCHARGE, NEEDS_FULL_CHARGE, REFITTING, UP_TO_DATE
+from bms_service.pipeline.digest import REFITTING
 from bms_service.pipeline.settings import CellSettings
 from bms_service.telemetry.roster import Roster
 
@@ -42,8 +42,8 @@ class Refitter(Protocol):
     def submit(self, request: RefitRequest) -> Future[RefitResult | None]:
         """Queue a refit. Its result is None if it fails."""
 
-    def can_wait(self) -> bool:
-        """Whether the pipeline may block for a result that is due and not ready."""
+    def wait(self, future: Future[RefitResult | None]) -> bool:
+        """Block for a result that is due. False if the driver cannot afford to."""
 
 
 class Host(Protocol):
@@ -55,7 +55,7 @@ class Host(Protocol):
     def digest_of(self, cell: int) -> Record | None: ...
     def profile_of(self, cell: int) -> Profile: ...
     def base_profile_of(self, cell: int) -> Profile: ...
-    def adopt(self, cell: int, profile: Profile) -> None: ...
+    def adopt(self, cell: int, profile: Profile, handover: Handover | None) -> None: ...
 
 
 @dataclass(eq=False)
@@ -171,6 +171,7 @@ class Learner:
                     segments=schedule.history(digest).tobytes(),
                     profile=profiles.index(profile),
                     idle_c=digest["idle_c"] if digest["idle_s"] else None,
+                    confirmed=bool(digest["confirmed"]),
                     young=schedule.is_young(digest),
                 )
             )
@@ -186,7 +187,7 @@ class Learner:
     def _collect(self, cell: int, digest: Record) -> None:
         if self._refitter and cell in self._waiting:
             job, index = self._waiting[cell]
-            if not job.future.done() and not self._refitter.can_wait():
+            if not self._refitter.wait(job.future):
                 digest["adopt_s"] = digest["time_s"] + ADOPT_AFTER_S
                 return
             result = job.future.result()
@@ -195,13 +196,14 @@ class Learner:
                 self._apply(cell, job.request, result, index)
         digest["pending"] = False
         schedule.note_outcome(digest, self._host.profile_of(cell).origin != "generic")
-        wanting = NEEDS_DISCHARGE if digest["open"] else NEEDS_FULL_CHARGE
-        digest["status"] = UP_TO_DATE if digest["settled"] else wanting
 
     def _apply(self, cell: int, request: RefitRequest, result: RefitResult, index: int) -> None:
-        verdict = result.verdicts[index]
+        verdict, digest = result.verdicts[index], self._digest(cell)
+        digest["spoiled"] = verdict.spoiled
+        digest["confirmed"] |= verdict.confirmed
         if verdict.profile is not None:
-            self._host.adopt(cell, result.profiles[verdict.profile])
+            handover = _handover(digest, verdict, request)
+            self._host.adopt(cell, result.profiles[verdict.profile], handover)
         log.log(
             logging.DEBUG if index else logging.INFO,  # One line for a pack.
             "%s/%s %s: %s",

@@ -57,9 +57,9 @@ def note_request(digest: Record) -> None:
 
 
 def note_outcome(digest: Record, has_own_profile: bool) -> None:
-    """A cell that is still on a generic profile keeps trying, every few cycles."""
+    """A cell that is still on a generic profile never takes the longest wait."""
     if not has_own_profile:
-        digest["refits"] = min(digest["refits"], WAITS.index(8.0))
+        digest["refits"] = min(digest["refits"], len(WAITS) - 2)
     digest["settled"] = has_own_profile and _wait(digest) > USEFUL_DEPTH
 
 

@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 import threading
+import time
+from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Self
@@ -14,10 +16,14 @@ from bms_service.cell.refit_messages import RefitRequest, RefitResult
 
 log = logging.getLogger(__name__)
 
-TIMEOUT_S = 540.0
+TIMEOUT_S = 530.0
 """Less than the delay before a result is adopted, so that real-time input never waits for it."""
 SHORT_QUEUE = 4
 """The most refits that a live driver will wait behind."""
+PATIENCE_S = 30.0
+"""The longest that it waits at a time: well inside the watchdog's limit."""
+PATIENCE_REGAINED = 1.0
+"""Seconds of waiting that it earns for each second of work."""
 
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
 
@@ -25,13 +31,14 @@ _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_T
 class SubprocessRefitter:
     """The pipeline's `Refitter`. It starts nothing until a refit is due.
 
-    A `live` driver has input waiting, so it puts off an adoption rather than wait behind a queue.
+    A `live` driver has input waiting, so it puts off an adoption rather than wait for long.
     """
 
     command: tuple[str, ...] = (sys.executable, "-m", "bms_service.runtime.refit_child")
 
     def __init__(self, live: bool = False, timeout_s: float = TIMEOUT_S) -> None:
         self._live = live
+        self._patience_s, self._waited_until_s = PATIENCE_S, time.monotonic()
         self._timeout_s = timeout_s
         self._queue = ThreadPoolExecutor(1, "refit")
         self._unfinished: set[Future[RefitResult | None]] = set()
@@ -51,8 +58,17 @@ class SubprocessRefitter:
         future.add_done_callback(self._unfinished.discard)
         return future
 
-    def can_wait(self) -> bool:
-        return not self._live or len(self._unfinished) <= SHORT_QUEUE
+    def wait(self, future: Future[RefitResult | None]) -> bool:
+        if not self._live:
+            futures.wait([future])
+        elif not future.done() and len(self._unfinished) <= SHORT_QUEUE:
+            began_s = time.monotonic()
+            earned_s = PATIENCE_REGAINED * (began_s - self._waited_until_s)
+            allowed_s = min(self._patience_s + earned_s, PATIENCE_S)
+            futures.wait([future], allowed_s)
+            self._waited_until_s = time.monotonic()
+            self._patience_s = max(allowed_s - (self._waited_until_s - began_s), 0.0)
+        return future.done()
 
     def close(self) -> None:
         """Stop at once. The pipeline's stored state still holds the requests."""

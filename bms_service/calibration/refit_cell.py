@@ -1,0 +1,136 @@
+"""Refit one cell's profile, and decide whether the result deserves to replace the old one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_service.calibration.fit import fit_observations
+from bms_service.calibration.observations import Array
+from bms_service.calibration.refit_check import by_stretch, check, typical
+from bms_service.calibration.refit_count import Aligned, align
+from bms_service.calibration.refit_history import Count, Rows
+from bms_service.cell.profile import Profile
+from bms_service.cell.refit_messages import History, RefitRequest, Verdict
+
+HOLD_BACK_EVERY = 3
+BETTER = 0.97
+"""A new profile's error on held-back voltage must be below this share of the old one's."""
+RESIDUAL_ALLOWED, DROP_ALLOWED = 1.4, 0.12
+"""With sound sensors, a fit's error is within this many times the old profile's stated residual,
+plus this share of the resistive drop."""
+CHANGE_ALLOWED, AGED_CHANGE_ALLOWED = 1.5, 3.0
+"""A proven profile that errs by more than this many such allowances meets a fault, not the cell."""
+MOST_OFFSET_C = 0.15
+SIZES = (0.25, 1.6)
+MOST_SOC_SIGMA = 0.1
+MOST_DEPARTURE = 3.5
+"""Of the OCV from its chemistry's, in the standard deviations of the latter."""
+KNOWN_OFFSET_C = 0.005
+ERROR_SPAN = 0.5
+"""An error in the count lasts for much of a discharge."""
+
+
+class Learned(NamedTuple):
+    profile: Profile
+    """The old one, if the new is no better."""
+    verdict: Verdict
+    counting: Count
+    error_v: float
+
+
+class Refused(Exception):
+    """The cell keeps its profile, for this reason."""
+
+    def __init__(self, reason: str, spoiled: bool = False) -> None:
+        super().__init__(reason)
+        self.spoiled = spoiled
+
+
+def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> Learned:
+    # While the cell is young, start afresh each time, so that an early error does not stay.
+    # Later its learned curve is the yardstick, so that fade is not learned as a new shape.
+    prior = request.base if history.young else old
+    proven = history.confirmed or old.origin == "fitted"
+    newest_kept = True
+    while True:
+        aligned = align(rows, prior, request.full_soc, history.idle_c, history.young)
+        seen = rows.observations(aligned.counting, request.capacity_ah)
+        held_back = np.arange(len(rows.stretch)) % HOLD_BACK_EVERY == 1
+        shown = seen.take(~rows.for_each_point(held_back))
+        trial = fit_observations(shown, prior, request.capacity_ah)
+        new, before = (check(rows, profile, aligned.counting) for profile in (trial, old))
+
+        soc = rows.soc(aligned.counting).mean(axis=1)
+        residual_v = np.interp(soc, old.curves.soc, old.curves.residual_v)
+        allowed_v = np.hypot(RESIDUAL_ALLOWED * residual_v, DROP_ALLOWED * new.drop_v)
+        excess = by_stretch(rows, new.error_v / allowed_v)
+        if proven:
+            change = CHANGE_ALLOWED if history.young else AGED_CHANGE_ALLOWED
+            excess = np.maximum(excess, by_stretch(rows, before.error_v / allowed_v) / change)
+        if excess.max() <= 1:
+            break
+        if rows.stretches == 1:
+            raise Refused("its voltage and current disagree: check the sensor", spoiled=True)
+        newest_kept &= excess.argmax() != rows.stretches - 1
+        rows = rows.take(rows.stretch != excess.argmax())
+
+    if not newest_kept and old.origin != "generic":
+        raise Refused("its last discharge disagrees with the others: check the sensor", True)
+    _require_plausible(trial, request.base, aligned, soc)
+    # The old profile may have been fitted to the earlier stretches.
+    unseen = held_back & (rows.stretch == rows.stretches - 1)
+    new_v, old_v = typical(new.error_v[unseen]), typical(before.error_v[unseen])
+    profile = old
+    if new_v < BETTER * old_v:
+        profile = _finish(fit_observations(seen, prior, request.capacity_ah), rows, aligned)
+    verdict = Verdict(
+        reason=f"a refit {compare(new_v, old_v)}",
+        confirmed=rows.stretches > 1,
+        offset_c=aligned.counting.offset_c if aligned.offset_sigma_c < KNOWN_OFFSET_C else None,
+        size=aligned.counting.size,
+    )
+    return Learned(profile, verdict, aligned.counting, typical(new.error_v))
+
+
+def compare(new_v: float, old_v: float) -> str:
+    return f"predicts held-back voltage to {1000 * new_v:.1f} mV, against {1000 * old_v:.1f} mV"
+
+
+def _require_plausible(trial: Profile, base: Profile, aligned: Aligned, soc: Array) -> None:
+    count = aligned.counting
+    if abs(count.offset_c) > MOST_OFFSET_C or not SIZES[0] < count.size < SIZES[1]:
+        raise Refused("the charge counted does not fit capacity_ah: check it and the sensor", True)
+    if aligned.soc_sigma.max() > MOST_SOC_SIGMA:
+        raise Refused("the count from full is too doubtful: it needs a deeper discharge")
+    if base.origin == "generic":
+        usual_v, sigma_v, found_v = (
+            np.interp(soc, profile.curves.soc, getattr(profile.curves, name))
+            for profile, name in ((base, "ocv_v"), (base, "ocv_sigma_v"), (trial, "ocv_v"))
+        )
+        if np.median(np.abs(found_v - usual_v) / sigma_v) > MOST_DEPARTURE:
+            raise Refused(f"its OCV is unlike {base.chemistry}: check profile and the sensor", True)
+
+
+def _finish(fitted: Profile, rows: Rows, aligned: Aligned) -> Profile:
+    """Widen the OCV's doubt by that of the count, and say where the profile came from."""
+    knots, ocv_v = np.array(fitted.curves.soc), np.array(fitted.curves.ocv_v)
+    soc = rows.soc(aligned.counting).mean(axis=1)
+    order = np.argsort(soc)
+    soc_sigma = np.interp(knots, soc[order], aligned.soc_sigma[order])
+    low, high = np.maximum(knots - 0.02, 0), np.minimum(knots + 0.02, 1)
+    slope_v = (np.interp(high, knots, ocv_v) - np.interp(low, knots, ocv_v)) / (high - low)
+    sigma_v = np.hypot(fitted.curves.ocv_sigma_v, slope_v * soc_sigma)
+    note = (
+        f"Learned in service from {rows.stretches} discharge{'s' * (rows.stretches > 1)}, "
+        f"down to SoC {max(soc.min(), 0):.2f}, "
+        f"at {rows.temperature_c.min():.0f} to {rows.temperature_c.max():.0f} C."
+    )
+    curves = fitted.curves.model_copy(update={"ocv_sigma_v": tuple(sigma_v.round(6).tolist())})
+    return fitted.model_copy(
+        update={
+            "origin": "learned",
+            "notes": (note,),
+            "curves": curves,
+            "ocv_error_span": ERROR_SPAN,
+        }
+    )
