@@ -61,9 +61,18 @@ class Traits(NamedTuple):
 
 TRAITS: dict[Chemistry, Traits] = {
     "li-ion": Traits(2.5, 4.2, 4.18, 0.015, 0.015, 0.005, 0.05),
-    "lfp": Traits(2.0, 3.6, 3.55, 0.010, 0.010, 0.015, 0.05),
+    "lfp": Traits(2.0, 3.6, 3.55, 0.010, 0.010, 0.015, 0.025),
     "lead-acid": Traits(
-        10.5, 14.4, 13.2, 0.08, 0.05, 0.05, 0.05, (0.2, 0.4, 1.6), (0.8, 0.3, 0.4, 0.6)
+        10.5,
+        14.4,
+        13.2,
+        0.08,
+        0.05,
+        0.05,
+        0.05,
+        (0.2, 0.4, 1.6),
+        (0.8, 0.3, 0.4, 0.6),
+        (8.0, 60.0, 6000.0),
     ),
 }
 ERROR_SPAN = 0.5
@@ -107,7 +116,7 @@ def _rounded(values: Array) -> tuple[float, ...]:
 
 
 def _curve(profile: Profile, name: str) -> Array:
-    return np.interp(CURVE_SOC, profile.curves.soc, getattr(profile.curves, name))
+    return np.asarray(np.interp(CURVE_SOC, profile.curves.soc, getattr(profile.curves, name)))
 
 
 def _typical_resistance(profiles: list[Profile], traits: Traits) -> Resistance:

@@ -1,6 +1,6 @@
 """Unpack a digest's segments into rows that the fit can use."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +63,7 @@ class Rows(NamedTuple):
         depth = self.signals[..., DEPTH] - count.offset_c * self.signals[..., HOURS]
         return np.asarray(count.start_soc[self.stretch, None] - depth / count.size)
 
-    def for_each_point(self, by_segment: Array) -> Array:
+    def for_each_point(self, by_segment: NDArray[Any]) -> NDArray[Any]:
         return np.repeat(by_segment, len(_PATTERN), axis=0)
 
     def observations(self, count: Count, capacity_ah: float) -> Observations:
