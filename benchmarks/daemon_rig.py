@@ -143,6 +143,7 @@ async def daemon(**environment: str) -> AsyncIterator[Daemon]:
         command = [*BMS, "run", "--broker", broker.url, "--http", f":{port}"]
         command += ["--state-dir", f"{folder}/state", "--capacity-ah", str(CAPACITY_AH)]
         environment = os.environ | {"BMS_CELL__LEARN": "false"} | environment
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
         began_s = time.monotonic()
         with log.open("w") as file:
             async with _started(command, stderr=file, env=environment) as process:

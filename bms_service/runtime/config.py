@@ -66,7 +66,7 @@ def load_config(path: Path | str | None = None, **flags: Any) -> Config:
     """Read and check the configuration.
 
     A flag is named as its key, whether that is at the top (`http`, `state_dir`), in `[mqtt]`
-    (`broker`), in `[fleet]` (`kafka`) or in `[cell]` (`profile`). Flags that are None were not given.
+    (`broker`), in `[fleet]` (`kafka`) or in `[cell]` (`profile`). None is a flag not given.
     """
     tables = _read(Path(path)) if path else {}
     origins: dict[tuple[str, ...], str] = {}
@@ -158,7 +158,7 @@ def _explain(
 
 
 def _suggestion(key: str) -> str:
-    places = {
+    places: dict[str, type[BaseModel]] = {
         "at the top": Config,
         "in [mqtt]": MqttSettings,
         "in [cell]": CellSettings,

@@ -75,9 +75,10 @@ class Intake:
             samples = self._without_repeats(samples)
         if not len(samples):
             return
-        self._store.record(samples)
         stepped = self._pipeline.step(samples, self._publisher.wants_every_sample)
         self._publisher.stepped(samples, stepped)
+        # Last, but before the acknowledgement: estimates do not wait for the disk.
+        self._store.record(samples)
         # A refit is not in the journal, and a recovery need not make the same one.
         if stepped.events and any(event.event == "profile_learned" for event in stepped.events):
             self._store.checkpoint_soon()
@@ -86,7 +87,7 @@ class Intake:
         repeats = self._store.recent.repeats(samples) & (samples["flags"] & BACKLOG != 0)
         if count := int(repeats.sum()):
             self._pipeline.rejections.add("duplicate", "a redelivery by the broker", count)
-        return samples[~repeats]
+        return samples.compress(~repeats)
 
     def _control(self, message: Message) -> bool:
         """Act on a message that is no telemetry. False if it may be telemetry after all."""

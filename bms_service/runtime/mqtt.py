@@ -12,7 +12,7 @@ import socket
 import ssl
 import time
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import aiomqtt
 
@@ -60,7 +60,7 @@ class Link:
         """QoS 0 messages that found the queue full."""
         self._client = client
         self._loop = asyncio.get_running_loop()
-        self._paho: Any = client._client
+        self._paho = cast(Any, client._client)
         self._splitter = Splitter()
         self._queue: list[Message] = []
         self._queue_bytes = 0

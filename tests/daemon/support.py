@@ -84,6 +84,7 @@ class Service:
         )
         self._log = folder / "log"
         self._env = os.environ | {"RUNTIME_DIRECTORY": str(folder)} | (env or {})
+        self._env.pop("PYTHONDONTWRITEBYTECODE", None)  # The tests start it some forty times.
 
     def launch(self):
         with self._log.open("ab") as log:
