@@ -48,7 +48,7 @@ def fit_ageing(
 
     load = np.zeros(1, discharge.LOAD)[0]
     load["rate"] = np.median([_points(one)["rate"].mean() for one in found])
-    load["temperature_c"] = np.median([one.curve["temperature_c"] for one in found])
+    load["temperature_c"] = np.median([one.curve["load"]["temperature_c"] for one in found])
     curves = np.array([_resampled(one, load, model) for one in found])
     rows = np.linspace(soh.min(), soh.max(), 1 + round(np.ptp(soh) / MAP_STEP))
     table = _smoothed(rows, soh, curves, float(model["full_v"] - model["empty_v"]))

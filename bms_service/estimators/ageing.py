@@ -17,9 +17,11 @@ from bms_service.jit import Record, kernel
 
 CHARGE_LOSS = {"li-ion": 0.01, "lfp": 0.01, "lead-acid": 0.2}
 """The most of a cycle's charge that the cell itself may lose."""
-RATED_SIGMA = 0.1  # Of a real cell's capacity about its rating.
-REPORT_SIGMA = 0.1  # Capacity, or a first SoH, is unknown while its relative sigma is above this.
-READING_SIGMA = 0.06  # Swings are pooled to this before SoH takes them.
+RATED_SIGMA = 0.1  # Of a real cell's capacity about its rating...
+FITTED_SIGMA = 0.03  # ...and about the capacity that a fitted profile found.
+REPORT_SIGMA = 0.2  # Capacity, or a first SoH, is unknown while its relative sigma is above this.
+READING_SPAN = 0.4  # Swings are pooled to this much charge before SoH takes them.
+TRUSTED_SIGMA = 0.06  # An RTLS capacity less sure than this leans on what SoH has shown.
 EVENT_CHANGE = 0.01
 EMPTY_MARGIN = 0.004  # Of the cut-off: a tester stops at it, and a sensor may read just above.
 PULSE = 2.5  # Times the usual load. A stronger pulse that touches the cut-off is not the end.
@@ -27,7 +29,7 @@ RECHARGE = 0.1  # After the cut-off, before it can be reached again.
 OFFSET_SURPRISE_C = 0.005  # What was learned with an offset this far out is dropped.
 
 PRIOR = np.dtype(
-    [("loss", "f8"), ("fade", forecast.FADE), ("indicator_map", indicator_map.MAP)], align=True
+    [("loss", "f8"), ("rated_sigma", "f8"), ("fade", forecast.FADE), ("indicator_map", indicator_map.MAP)], align=True
 )
 STATE = np.dtype(
     [
@@ -50,6 +52,10 @@ def build_prior(profile: Profile, model: Record) -> Record:
     """Lay out what the profile says about ageing for the kernels."""
     prior = np.zeros(1, PRIOR)[0]
     prior["loss"] = CHARGE_LOSS[profile.chemistry]
+    fitted = profile.origin == "fitted" and math.isclose(
+        profile.capacity_ah or 0.0, model["capacity_ah"], rel_tol=FITTED_SIGMA
+    )
+    prior["rated_sigma"] = FITTED_SIGMA if fitted else RATED_SIGMA
     fit = profile.ageing
     prior["fade"] = forecast.build(fit)
     if fit:
@@ -60,7 +66,7 @@ def build_prior(profile: Profile, model: Record) -> Record:
 @kernel
 def start(state: Record, ageing: Record, prior: Record, model: Record, seed: int) -> None:
     """Begin with a zeroed state and nothing known."""
-    state.capacity.offset.sigma = offset.START_SIGMA_C
+    state.capacity.offset.sigma = state.capacity.offset.doubt = offset.START_SIGMA_C
     state.capacity.capacity = 1.0
     state.health.tracker.filter.seed = seed
     state.health.usual.temperature_c = 25.0
@@ -70,7 +76,7 @@ def start(state: Record, ageing: Record, prior: Record, model: Record, seed: int
     _unknown_health(ageing)
     ageing.cycles = 0.0
     ageing.counting_capacity_ah = model.capacity_ah
-    ageing.counting_capacity_sigma_ah = RATED_SIGMA * model.capacity_ah
+    ageing.counting_capacity_sigma_ah = prior.rated_sigma * model.capacity_ah
 
 
 @kernel
@@ -104,6 +110,7 @@ def advance(
     if abs(gauge.rate - last_rate) > resistance.MIN_STEP_C and step.dt_s < resistance.MAX_STEP_S:
         predicted_v = resistance.drop_v(scale, gauge) - last_drop_v
         resistance.add_step(scale, predicted_v, last_v - step.voltage_v)
+        offset.note_rest(learner.offset, last_rate if abs(last_rate) < abs(gauge.rate) else gauge.rate)
     if belief.full:
         capacity.note_full(learner, model)
 
@@ -145,8 +152,6 @@ def _slow_step(
         slices.read(learner.piece, gauge, model, wear.scale)
         seen = capacity.count_slice(learner, prior.loss)
         wear.cycles = learner.cycles
-        if learner.piece.moved >= meter.IDLE_CHARGE:
-            health.note_load(wear, gauge.sums)
         if not seen or capacity.has_turned(learner):
             _end_swing(state, prior, model, math.nan)
             ended = True
@@ -180,11 +185,12 @@ def _add_slice(state: Record, prior: Record, model: Record, full: bool) -> None:
     if learner.swing.direction <= 0:
         return
     if not was_discharging:
-        curve.size, curve.from_full, curve.temperature_c = 0, learner.topped, piece.temperature_c
+        curve.size, curve.from_full, curve.load.weight = 0, learner.topped, 0.0
         curve.began_at, curve.began_hours = gauge.opened_at, gauge.hours
         curve.origin = learner.top_count if learner.topped else gauge.opened_at
         curve.doubt = learner.top_doubt if learner.topped else gauge.doubt
     if piece.moved >= meter.IDLE_CHARGE:
+        health.note_load(state.health, gauge.sums)
         discharge.add(curve, piece, model, gauge.hours)
 
 
@@ -201,8 +207,8 @@ def _end_swing(state: Record, prior: Record, model: Record, empty_count: float) 
         state.emptied, state.empty_count = True, empty_count
         counted = learner.topped and discharged
     if counted:
-        piece, usual = learner.piece, wear.usual
-        left = health.stranded(wear, model, max(piece.rate, 0.0), piece.temperature_c)
+        load, usual = wear.discharge.load, wear.usual
+        left = health.stranded(wear, model, load.rate, load.temperature_c)
         swings.add(swing, left, empty_count, gauge.doubt, 1 / (0.01**2 + (left / 3) ** 2))
         # Under another load or temperature, the cut-off is not where it usually is.
         unusual = left - health.stranded(wear, model, usual.rate, usual.temperature_c)
@@ -215,12 +221,13 @@ def _end_swing(state: Record, prior: Record, model: Record, empty_count: float) 
 
     capacity.end_swing(learner, prior.loss)
     sigma = swings.relative_sigma(learner.fresh)
-    if sigma < (READING_SIGMA if wear.tracker.known else REPORT_SIGMA) and wear.usual_weight > 0:
+    if sigma < REPORT_SIGMA and learner.fresh_span > READING_SPAN and wear.usual.weight > 0:
         reading.soh = rtls.solve(learner.fresh, swings.BETA)
-        reading.sigma = reading.soh * sigma / 3
+        reading.sigma = reading.soh * sigma / 4
         reading.bias = reading.soh * min(learner.swing_sigma, REPORT_SIGMA)
         health.take_capacity(wear, prior, model)
         rtls.forget(learner.fresh, 0.0)
+        learner.fresh_span = 0.0
     health.remember(wear, model)
 
 
@@ -239,11 +246,14 @@ def _report(state: Record, ageing: Record, prior: Record, model: Record, ended: 
     lowest, highest = swings.PLAUSIBLE
     if not (sigma < REPORT_SIGMA and lowest < found < highest):
         return False
+    if wear.rtls_calibration.tied:
+        doubt = learner.swing_sigma**2
+        found *= 1 + (wear.rtls_calibration.factor - 1) * doubt / (doubt + TRUSTED_SIGMA**2)
     ageing.capacity_ah = found * model.capacity_ah
     if not ended:
         return False
     variance = max(sigma, min(learner.swing_sigma, REPORT_SIGMA) / 2) ** 2
-    rated_variance = max(RATED_SIGMA**2, (found - 1) ** 2)
+    rated_variance = max(prior.rated_sigma**2, (found - 1) ** 2)
     trust = rated_variance / (rated_variance + variance)
     learner.capacity = 1 + trust * (found - 1)
     ageing.counting_capacity_ah = learner.capacity * model.capacity_ah
@@ -266,7 +276,7 @@ def rebase(
     ratio = old_capacity_ah / model.capacity_ah
     if ratio == 1:
         # The old curve's capacity stands only until the new one has had its say.
-        rtls.forget(learner.memory, 1 / (1 + learner.memory.xx * READING_SIGMA**2))
+        rtls.forget(learner.memory, 1 / (1 + learner.memory.xx * TRUSTED_SIGMA**2))
         return
     capacity.rescale(learner, ratio)
     state.started = state.emptied = False
@@ -277,7 +287,7 @@ def rebase(
     if math.isnan(ageing.capacity_ah):
         learner.capacity = 1.0
         ageing.counting_capacity_ah = model.capacity_ah
-        ageing.counting_capacity_sigma_ah = RATED_SIGMA * model.capacity_ah
+        ageing.counting_capacity_sigma_ah = prior.rated_sigma * model.capacity_ah
     soh = ageing.soh * ratio
     _unknown_health(ageing)
     if wear.tracker.bias < health.MEASURED_BIAS:  # Otherwise it leaned on the old rating.

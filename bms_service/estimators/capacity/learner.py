@@ -40,6 +40,7 @@ LEARNER = np.dtype(
         ("memory", rtls.MOMENTS),  # Of all swings, with forgetting.
         ("fresh", rtls.MOMENTS),  # Of those that SoH has not had yet.
         ("pooled", rtls.MOMENTS),  # The memory and the swing in progress.
+        ("fresh_span", "f8"),
         ("swing_sigma", "f8"),  # Relative, of the better recent swings: what repeats do not cure.
         ("capacity", "f8"),
     ],
@@ -151,6 +152,7 @@ def end_swing(learner: Record, loss: float) -> None:
         learner.swing_sigma += share * (1 / math.sqrt(information) - learner.swing_sigma)
         rtls.merge(learner.memory, swing.moments, weight)
         rtls.merge(learner.fresh, swing.moments, weight)
+        learner.fresh_span += swing.span
     swings.begin(swing, 0)
 
 
@@ -172,6 +174,7 @@ def distrust(learner: Record, offset_change: float) -> None:
     learner.top_count += shift
     swings.begin(learner.swing, 0)
     rtls.forget(learner.fresh, 0.0)
+    learner.fresh_span = 0.0
     rtls.forget(learner.memory, 0.1)
 
 
@@ -184,6 +187,7 @@ def rescale(learner: Record, ratio: float) -> None:
     learner.memory.xy *= ratio
     learner.memory.yy *= ratio**2
     rtls.forget(learner.fresh, 0.0)
+    learner.fresh_span = 0.0
     swings.begin(learner.swing, 0)
     open_slice(learner.meter)
     lose_track(learner)

@@ -57,7 +57,7 @@ def count(meter: Record, offset: Record, model: Record, step: Record, full: bool
     meter.count += rate * hours
     meter.raw_count += raw_rate * hours
     meter.hours += hours
-    meter.doubt += hours * (offset.sigma + (DEAD_BAND_C if raw_rate == 0 and not full else 0.0))
+    meter.doubt += hours * (offset.doubt + (DEAD_BAND_C if raw_rate == 0 and not full else 0.0))
     meter.voltage_v = step.voltage_v
     meter.rate = step.current_a / model.capacity_ah - offset.rate
 
@@ -87,7 +87,7 @@ def bridge(meter: Record, offset: Record, model: Record, step: Record) -> bool:
         meter.count += charge
         meter.raw_count += charge + offset.rate * hours
         meter.hours += hours
-        meter.doubt += hours * offset.sigma - TAPER_DOUBT * charge
+        meter.doubt += hours * offset.doubt - TAPER_DOUBT * charge
         return True
     # A flat curve hides what a gap did, so the voltages are first pushed apart.
     highest_v = max(step.voltage_v, meter.voltage_v)

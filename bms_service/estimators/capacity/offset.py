@@ -12,6 +12,9 @@ from bms_service.jit import Record, kernel
 
 START_SIGMA_C = 0.01
 DRIFT_C = 1e-4  # Per root hour.
+REST_C = 0.05
+REST_MEMORY = 10.0
+REST_FLOOR_C = 0.002
 MAX_OFFSET_C = 0.2
 CAPACITY_DOUBT = 0.2  # Of the SoC that lies between the two ends.
 
@@ -19,6 +22,9 @@ OFFSET = np.dtype(
     [
         ("rate", "f8"),  # Measured minus true, in C.
         ("sigma", "f8"),
+        ("rest_square", "f8"),  # Mean square of the corrected readings on the small side of a step.
+        ("rests", "f8"),
+        ("doubt", "f8"),  # The sigma, or less if the sensor reads zero whenever the load is off.
         ("anchored", "?"),  # The rest describes the point that the balance began at.
         ("soc", "f8"),
         ("soc_sigma", "f8"),
@@ -32,6 +38,19 @@ OFFSET = np.dtype(
 POINT = np.dtype(
     [(name, "f8") for name in ("soc", "soc_sigma", "raw_count", "hours", "cycles")], align=True
 )
+
+
+@kernel
+def note_rest(offset: Record, rate: float) -> None:
+    """A load switched on from this corrected rate, or off to it.
+
+    A reading that is not zero may be a standby load, so it never sets the offset. But one that is
+    zero every time leaves little doubt.
+    """
+    if abs(rate) < REST_C:
+        offset.rests = min(offset.rests + 1, REST_MEMORY)
+        offset.rest_square += (rate**2 - offset.rest_square) / offset.rests
+        offset.doubt = min(offset.sigma, math.sqrt(offset.rest_square + REST_FLOOR_C**2))
 
 
 @kernel
@@ -54,7 +73,7 @@ def balance(offset: Record, point: Record, capacity: float, loss: float) -> None
                 variance = max(variance, surprise**2 / 4 - sigma**2)
                 gain = variance / (variance + sigma**2)
                 offset.rate += gain * surprise
-                offset.sigma = math.sqrt((1 - gain) * variance)
+                offset.doubt = offset.sigma = math.sqrt((1 - gain) * variance)
         elif point.soc_sigma > offset.soc_sigma / 3:
             return
     offset.anchored = True

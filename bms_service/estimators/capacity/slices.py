@@ -10,7 +10,7 @@ from bms_service.jit import Record, kernel
 DROP_DOUBT = 0.1  # Of the resistive drop, once the scale of the resistances is measured.
 HYSTERESIS_DOUBT = 0.5
 MIN_SOC_SIGMA = 0.01  # Where the curve is steep, its position along SoC is still in doubt.
-MAX_SOC_SIGMA = 0.12  # Beyond this the curve is flat, as LFP's is, and the slice is skipped.
+MAX_SOC_SIGMA = 0.2  # Beyond this the curve is flat, as LFP's is, and the slice is skipped.
 
 SLICE = np.dtype(
     [

@@ -10,7 +10,8 @@ SETTLING = 0.04  # The first charge of a discharge shows what came before it, an
 SETTLED_TAUS = 4.0
 REFERRAL_DOUBT = 0.25  # Of the correction for another load or temperature.
 
-LOAD = np.dtype([("rate", "f8"), ("temperature_c", "f8")], align=True)
+LOAD = np.dtype([("rate", "f8"), ("temperature_c", "f8"), ("weight", "f8")], align=True)
+"""Means, weighted by the charge discharged."""
 
 POINT = np.dtype(
     [
@@ -33,11 +34,20 @@ DISCHARGE = np.dtype(
         ("doubt", "f8"),  # The meter's, at that count.
         ("began_at", "f8"),  # The count, and the meter's hours, when it began.
         ("began_hours", "f8"),
-        ("temperature_c", "f8"),  # At the start: self-heating belongs to the load.
+        ("load", LOAD),  # One temperature serves: the rise along the way belongs to the load.
         ("points", POINT, (POINTS,)),
     ],
     align=True,
 )
+
+
+@kernel
+def follow(load: Record, sums: Record) -> None:
+    """Take a slice that discharged the cell."""
+    load.weight += sums.discharged
+    share = sums.discharged / load.weight
+    load.rate += share * (sums.load / sums.discharged - load.rate)
+    load.temperature_c += share * (sums.temperature_c / sums.hours - load.temperature_c)
 
 
 @kernel
@@ -67,7 +77,7 @@ def refer(discharge: Record, load: Record, model: Record, scale: float) -> None:
     """Work out what each point's voltage would have been under `load`."""
     for index in range(discharge.size):
         point = discharge.points[index]
-        r0, r1, r2, r3 = resistances(model, float(point.soc), discharge.temperature_c)
+        r0, r1, r2, r3 = resistances(model, float(point.soc), discharge.load.temperature_c)
         actual = (r0 + r1 + r2) * point.rate + r3 * point.slow_rate
         r0, r1, r2, r3 = resistances(model, float(point.soc), load.temperature_c)
         change_v = scale * model.capacity_ah * (actual - (r0 + r1 + r2 + r3) * load.rate)

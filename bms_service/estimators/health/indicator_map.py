@@ -41,7 +41,7 @@ def build(fit: AgeingFit) -> Record:
     depths = np.linspace(0, 1, DEPTHS)
     curves = np.array([np.interp(depths, np.linspace(0, 1, len(v)), v) for v in fit.voltage_v])
     grid = np.transpose([np.interp(SOH_GRID, fit.soh, column) for column in curves.T])
-    return np.array((True, fit.soh[0], fit.soh[-1], (fit.rate_c, fit.temperature_c), grid), MAP)[()]
+    return np.array((True, fit.soh[0], fit.soh[-1], (fit.rate_c, fit.temperature_c, 1), grid), MAP)[()]
 
 
 @kernel
@@ -86,10 +86,15 @@ def read(table: Record, discharge: Record, model: Record, reading: Record) -> bo
         room = 1.02 - last.charge / soh
         if room < 0:
             continue
-        start = 0.0 if discharge.from_full else min(max(1 - first.soc, 0.0), room)
+        start, curve = 0.0, table.voltage_v[row]
+        if not discharge.from_full:  # The search begins where the first voltages agree.
+            above = 0
+            while above < DEPTHS and curve[above] > first.referred_v:
+                above += 1
+            start = min(max((above - 0.5) / (DEPTHS - 1) - first.charge / soh, 0.0), room)
         misfit = math.inf
         for _ in range(1 if discharge.from_full else 6):
-            squares, move = _misfit(table.voltage_v[row], discharge, soh, start, range_v)
+            squares, move = _misfit(curve, discharge, soh, start, range_v)
             misfit = min(misfit, squares)
             if abs(move) < 0.002:
                 break

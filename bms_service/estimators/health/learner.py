@@ -31,7 +31,6 @@ PLAUSIBLE = (0.05, 3.0)
 LEARNER = np.dtype(
     [
         ("usual", discharge.LOAD),
-        ("usual_weight", "f8"),
         ("scale", resistance.SCALE),
         ("discharge", discharge.DISCHARGE),
         ("ladder", ladder.LADDER),
@@ -58,13 +57,10 @@ def forget(learner: Record) -> None:
 
 @kernel
 def note_load(learner: Record, sums: Record) -> None:
-    """Follow the usual load and temperature, weighted by the charge discharged."""
-    if sums.discharged > 0:
-        kept = math.exp(-sums.discharged / LOAD_MEMORY)
-        learner.usual_weight = kept * learner.usual_weight + sums.discharged
-        share, usual = sums.discharged / learner.usual_weight, learner.usual
-        usual.rate += share * (sums.load / sums.discharged - usual.rate)
-        usual.temperature_c += share * (sums.temperature_c / sums.hours - usual.temperature_c)
+    """Follow the usual load and temperature, and those of this discharge."""
+    learner.usual.weight *= math.exp(-sums.discharged / LOAD_MEMORY)
+    discharge.follow(learner.usual, sums)
+    discharge.follow(learner.discharge.load, sums)
 
 
 @kernel
@@ -90,6 +86,7 @@ def take_count(learner: Record, prior: Record, model: Record, charge: float, dou
     if not take(learner, prior):
         return
     learner.quiet_until = learner.cycles + QUIET_CYCLES
+    learner.tracker.below = learner.tracker.above = 0.0
     if discharge.span(curve) > ladder.MIN_DEPTH * charge:
         if _read_map(learner, prior, model):
             calibration.tie(learner.map_calibration, reading, learner.tracker)
@@ -102,8 +99,12 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
     reading, curve, rungs = learner.reading, learner.discharge, learner.ladder
     span = discharge.span(curve)
     if _read_map(learner, prior, model):
-        reading.bias = math.hypot(reading.bias, math.hypot(GAIN_SIGMA, doubt / span))
-        calibration.apply(learner.map_calibration, reading, learner.tracker)
+        sensor = GAIN_SIGMA**2 + (doubt / span) ** 2
+        reading.lasting = sensor / (sensor + reading.bias**2 / 4)
+        reading.bias = math.sqrt(sensor + reading.bias**2)
+        if not learner.map_calibration.tied:
+            calibration.tie(learner.map_calibration, reading, learner.tracker)
+        calibration.apply(learner.map_calibration, reading)
     elif rungs.made and span > 0:
         discharge.refer(curve, rungs.load, model, learner.scale.value)
         if not ladder.read(rungs, curve, model, reading):
@@ -121,10 +122,12 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
     left = stranded(learner, model, usual.rate, usual.temperature_c)
     reading.soh *= max(model.full_soc - left, 0.1)
     reading.bias = math.sqrt(reading.bias**2 + GAIN_SIGMA**2 + (left / 3) ** 2)
-    if learner.cycles < learner.quiet_until:
+    reading.lasting = 1.0
+    quiet = learner.cycles < learner.quiet_until
+    if quiet or not learner.rtls_calibration.tied:
         calibration.tie(learner.rtls_calibration, reading, learner.tracker)
-    else:
-        calibration.apply(learner.rtls_calibration, reading, learner.tracker)
+    if not quiet:
+        calibration.apply(learner.rtls_calibration, reading)
         take(learner, prior)
 
 
@@ -139,7 +142,7 @@ def remember(learner: Record, model: Record) -> None:
 @kernel
 def _make_ladder(learner: Record, model: Record) -> None:
     rungs, curve, known = learner.ladder, learner.discharge, learner.tracker
-    rungs.load.rate, rungs.load.temperature_c = learner.usual.rate, curve.temperature_c
+    rungs.load.rate, rungs.load.temperature_c = curve.load.rate, curve.load.temperature_c
     discharge.refer(curve, rungs.load, model, learner.scale.value)
     ladder.make(rungs, curve, model, known.soh, math.hypot(known.bias, known.sigma))
 
@@ -184,6 +187,6 @@ def report(learner: Record, prior: Record, ageing: Record) -> None:
     unseen_fade = tracker.START_RATE_SIGMA * (learner.cycles - known.cycles)
     reach = 1.96 * math.sqrt(known.sigma**2 + known.bias**2 + unread**2)
     ageing.soh = known.soh
-    ageing.soh_low = max(known.soh - reach - unseen_fade, 0.0)
-    ageing.soh_high = known.soh + reach
+    ageing.soh_low = max(known.soh - reach - known.below - unseen_fade, 0.0)
+    ageing.soh_high = known.soh + reach + known.above
     forecast.report(learner.history, prior.fade, known, learner.cycles, ageing)

@@ -31,6 +31,8 @@ TRACKER = np.dtype(
         ("soh", "f8"),
         ("sigma", "f8"),
         ("bias", "f8"),
+        ("below", "f8"),  # More room in the interval, while SoH rests on a guess that the cell...
+        ("above", "f8"),  # ...was new, or was not.
         ("cycles", "f8"),  # At the latest reading.
         ("time_s", "f8"),
         ("centre", upf.CURVE),
@@ -39,7 +41,15 @@ TRACKER = np.dtype(
     align=True,
 )
 
-READING = np.dtype([("soh", "f8"), ("sigma", "f8"), ("bias", "f8")], align=True)
+READING = np.dtype(
+    [
+        ("soh", "f8"),
+        ("sigma", "f8"),  # Of the error that changes from one reading to the next.
+        ("bias", "f8"),  # And of the error that does not.
+        ("lasting", "f8"),  # The share of the bias that stays the same all through life.
+    ],
+    align=True,
+)
 
 
 @kernel
