@@ -19,9 +19,10 @@ CHARGE_LOSS = {"li-ion": 0.01, "lfp": 0.01, "lead-acid": 0.2}
 """The most of a cycle's charge that the cell itself may lose."""
 RATED_SIGMA = 0.1  # Of a real cell's capacity about its rating...
 FITTED_SIGMA = 0.03  # ...and about the capacity that a fitted profile found.
-REPORT_SIGMA = 0.2  # Capacity, or a first SoH, is unknown while its relative sigma is above this.
+REPORT_SIGMA = 0.45  # Capacity, or a first SoH, is unknown while its relative sigma is above this.
 READING_SPAN = 0.4  # Swings are pooled to this much charge before SoH takes them.
 TRUSTED_SIGMA = 0.06  # An RTLS capacity less sure than this leans on what SoH has shown.
+MAX_BIAS = 0.2  # Many swings on a poor OCV do at least this well.
 EVENT_CHANGE = 0.01
 EMPTY_MARGIN = 0.004  # Of the cut-off: a tester stops at it, and a sensor may read just above.
 PULSE = 2.5  # Times the usual load. A stronger pulse that touches the cut-off is not the end.
@@ -111,8 +112,7 @@ def advance(
         predicted_v = resistance.drop_v(scale, gauge) - last_drop_v
         resistance.add_step(scale, predicted_v, last_v - step.voltage_v)
         offset.note_rest(learner.offset, last_rate if abs(last_rate) < abs(gauge.rate) else gauge.rate)
-    if belief.full:
-        capacity.note_full(learner, model)
+    capacity.note_full(learner, model, belief.full)
 
     empty_count = math.nan
     at_cutoff = step.voltage_v <= model.empty_v * (1 + EMPTY_MARGIN) and not state.emptied
@@ -145,9 +145,7 @@ def _slow_step(
     wear.time_s = step.time_s
     ended = False
     if gauge.sums.hours > 0:
-        # After a gap the filter has moved on, and the last slice stands in for it.
-        if not step.gap:
-            learner.piece.lookup_soc, learner.piece.hysteresis = belief.soc, belief.hysteresis
+        learner.piece.hysteresis = belief.hysteresis
         resistance.settle(wear.scale, gauge.sums.discharged, gauge.sums.hours)
         slices.read(learner.piece, gauge, model, wear.scale)
         seen = capacity.count_slice(learner, prior.loss)
@@ -167,8 +165,9 @@ def _slow_step(
     if broken or gauge.count < state.empty_count - RECHARGE:
         state.emptied = False
 
-    usable = model.capacity_ah if belief.soc > resistance.MIN_SOC else 0.0
-    for k, ohm in enumerate(resistances(model, belief.soc, step.temperature_c)):
+    soc = belief.soc if broken or learner.piece.soc_sigma > slices.MAX_SOC_SIGMA else learner.piece.soc
+    usable = model.capacity_ah if soc > resistance.MIN_SOC else 0.0
+    for k, ohm in enumerate(resistances(model, soc, step.temperature_c)):
         wear.scale.volts_per_c[k] = usable * ohm
     return _report(state, ageing, prior, model, ended)
 
@@ -223,8 +222,8 @@ def _end_swing(state: Record, prior: Record, model: Record, empty_count: float) 
     sigma = swings.relative_sigma(learner.fresh)
     if sigma < REPORT_SIGMA and learner.fresh_span > READING_SPAN and wear.usual.weight > 0:
         reading.soh = rtls.solve(learner.fresh, swings.BETA)
-        reading.sigma = reading.soh * sigma / 4
-        reading.bias = reading.soh * min(learner.swing_sigma, REPORT_SIGMA)
+        reading.sigma = reading.soh * min(sigma / 4, health.MAX_SIGMA)
+        reading.bias = reading.soh * min(learner.swing_sigma, MAX_BIAS)
         health.take_capacity(wear, prior, model)
         rtls.forget(learner.fresh, 0.0)
         learner.fresh_span = 0.0
@@ -244,7 +243,8 @@ def _report(state: Record, ageing: Record, prior: Record, model: Record, ended: 
 
     found, sigma = capacity.estimate(learner)
     lowest, highest = swings.PLAUSIBLE
-    if not (sigma < REPORT_SIGMA and lowest < found < highest):
+    enough = learner.seen_span + learner.swing.span > READING_SPAN
+    if not (enough and sigma < REPORT_SIGMA and lowest < found < highest):
         return False
     if wear.rtls_calibration.tied:
         doubt = learner.swing_sigma**2
@@ -252,7 +252,7 @@ def _report(state: Record, ageing: Record, prior: Record, model: Record, ended: 
     ageing.capacity_ah = found * model.capacity_ah
     if not ended:
         return False
-    variance = max(sigma, min(learner.swing_sigma, REPORT_SIGMA) / 2) ** 2
+    variance = max(sigma, min(learner.swing_sigma, MAX_BIAS)) ** 2
     rated_variance = max(prior.rated_sigma**2, (found - 1) ** 2)
     trust = rated_variance / (rated_variance + variance)
     learner.capacity = 1 + trust * (found - 1)

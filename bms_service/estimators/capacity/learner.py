@@ -1,7 +1,7 @@
 """The capacity timescale: slices in, swings and full charges tracked, RTLS capacity out.
 
 Nothing here is counted with the capacity that it estimates, so feeding that back to the SoC filter
-closes no loop. The filter's SoC only says where to look up resistance and hysteresis.
+closes no loop. Only its hysteresis and its recognition of a full charge are used.
 """
 
 import math
@@ -15,6 +15,7 @@ from bms_service.jit import Record, kernel
 TURN = 0.02  # Charge against a swing that ends it.
 FULL_SIGMA = 0.007  # Of SoC: how alike two full charges are.
 FLOAT_MARGIN = 0.002  # Of the charge voltage: this close, a full cell is being held there.
+FLOAT_C = 0.004  # A held cell is not discharging, beyond noise.
 MAX_TOP_DOUBT = 0.04  # Beyond this, the charge since full is unknown.
 MAX_REST_DOUBT = 0.01  # A rest ends the swing once its count is this doubtful.
 REST_WORTH = 0.5  # Of an independent reading of SoC.
@@ -40,6 +41,7 @@ LEARNER = np.dtype(
         ("memory", rtls.MOMENTS),  # Of all swings, with forgetting.
         ("fresh", rtls.MOMENTS),  # Of those that SoH has not had yet.
         ("pooled", rtls.MOMENTS),  # The memory and the swing in progress.
+        ("seen_span", "f8"),  # The charge that those two have covered.
         ("fresh_span", "f8"),
         ("swing_sigma", "f8"),  # Relative, of the better recent swings: what repeats do not cure.
         ("capacity", "f8"),
@@ -49,10 +51,16 @@ LEARNER = np.dtype(
 
 
 @kernel
-def note_full(learner: Record, model: Record) -> None:
-    """While the cell is full, keep the top at the fullest moment."""
+def note_full(learner: Record, model: Record, recognised: bool) -> None:
+    """While the cell is full, keep the top at the fullest moment.
+
+    A charger that stops as soon as it has tapered may leave too little time to be `recognised`.
+    """
     meter, top = learner.meter, learner.top
-    held = meter.voltage_v >= model.full_v * (1 - FLOAT_MARGIN) and meter.rate < IDLE_CHARGE
+    held = meter.voltage_v >= model.full_v * (1 - FLOAT_MARGIN)
+    held &= -model.taper_c < min(meter.rate, meter.rc_rate[1]) and meter.rate < FLOAT_C
+    if not (held or recognised):
+        return
     if (
         held
         or not learner.topped
@@ -152,6 +160,7 @@ def end_swing(learner: Record, loss: float) -> None:
         learner.swing_sigma += share * (1 / math.sqrt(information) - learner.swing_sigma)
         rtls.merge(learner.memory, swing.moments, weight)
         rtls.merge(learner.fresh, swing.moments, weight)
+        learner.seen_span += swing.span
         learner.fresh_span += swing.span
     swings.begin(swing, 0)
 

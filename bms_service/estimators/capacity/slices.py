@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from bms_service.cell.circuit import lookup, resistances, soc_at
+from bms_service.cell.circuit import lookup, ocv, resistances, soc_at
 from bms_service.jit import Record, kernel
 
+BISECTIONS = 8
 DROP_DOUBT = 0.1  # Of the resistive drop, once the scale of the resistances is measured.
 HYSTERESIS_DOUBT = 0.5
 MIN_SOC_SIGMA = 0.01  # Where the curve is steep, its position along SoC is still in doubt.
@@ -20,8 +21,7 @@ SLICE = np.dtype(
         ("rate", "f8"),
         ("slow_rate", "f8"),  # Through the slowest RC pair.
         ("temperature_c", "f8"),
-        ("lookup_soc", "f8"),  # This and the hysteresis are the SoC filter's.
-        ("hysteresis", "f8"),
+        ("hysteresis", "f8"),  # The SoC filter's.
         ("soc", "f8"),
         ("soc_sigma", "f8"),
     ],
@@ -40,11 +40,17 @@ def read(piece: Record, meter: Record, model: Record, scale: Record) -> None:
     piece.slow_rate = sums.rc_rate[2] / sums.hours
     piece.temperature_c = sums.temperature_c / sums.hours
 
-    r0, r1, r2, r3 = resistances(model, piece.lookup_soc, piece.temperature_c)
-    drop = r0 * sums.rate + r1 * sums.rc_rate[0] + r2 * sums.rc_rate[1] + r3 * sums.rc_rate[2]
-    drop_v = scale.value * drop * model.capacity_ah / sums.hours
-    hysteresis_v = lookup(model.hysteresis_v, piece.lookup_soc)
-    rest_v = piece.voltage_v + drop_v - hysteresis_v * piece.hysteresis
+    # The drop depends on the SoC that it helps to find, so bisect.
+    soc, reach = 0.5, 0.25
+    drop_v = hysteresis_v = rest_v = 0.0
+    for _ in range(BISECTIONS):
+        r0, r1, r2, r3 = resistances(model, soc, piece.temperature_c)
+        drop = r0 * sums.rate + r1 * sums.rc_rate[0] + r2 * sums.rc_rate[1] + r3 * sums.rc_rate[2]
+        drop_v = scale.value * drop * model.capacity_ah / sums.hours
+        hysteresis_v = lookup(model.hysteresis_v, soc)
+        rest_v = piece.voltage_v + drop_v - hysteresis_v * piece.hysteresis
+        soc += reach if ocv(model, soc) < rest_v else -reach
+        reach /= 2
     piece.soc = soc_at(model, rest_v)
 
     drop_doubt = max(DROP_DOUBT, model.resistance_sigma * (0.4 if scale.known else 1.0))

@@ -6,11 +6,12 @@ import numpy as np
 
 from bms_service.jit import Record, kernel
 
-# With nothing else known, a cell is new and near its rating, or worn, or wrongly rated.
-NEW_CHANCE, NEW_SIGMA = 0.55, 0.015
-WORN_CHANCE, WORN = 0.4, (0.5, 1.0)
-MISRATED_CHANCE, MISRATED = 0.05, (0.0, 3.0)
-GRID = 0.002
+# With nothing else known, a first reading that a new cell could give is taken to be of one. The
+# test is lopsided: a flat OCV can read half as high again, but a new cell seldom reads low.
+NEW_SIGMA = 0.015  # Of a new cell about its rating.
+NEW_SIGMAS = (1.5, 3.0)  # How far below and above the rating such a reading may lie...
+LOW_SIGMA = 0.05  # ...counting at most this sigma below.
+WORN_ALLOWANCE = 0.11  # The interval then reaches this much lower, in case the cell was not new.
 SHAPE_DOUBT = 0.1  # Of the fade since the tie.
 SHAPE_SPAN = 0.04  # The fade over which a bias that is not `lasting` changes.
 FOLLOW = 0.3  # How far each better reading moves the factor.
@@ -27,41 +28,23 @@ CALIBRATION = np.dtype(
 
 
 @kernel
-def first_belief(soh: float, sigma: float) -> tuple[float, float, float]:
-    """The median and 95 % interval of SoH, from one biased reading of a cell that may be new."""
-    total = low = median = high = 0.0
-    for last_pass in (False, True):
-        mass = 0.0
-        for index in range(int(MISRATED[1] / GRID)):
-            x = index * GRID
-            prior = MISRATED_CHANCE / MISRATED[1]
-            prior += WORN_CHANCE / (WORN[1] - WORN[0]) if WORN[0] < x < WORN[1] else 0.0
-            prior += NEW_CHANCE * math.exp(-(((x - 1) / NEW_SIGMA) ** 2) / 2) / (2.507 * NEW_SIGMA)
-            if last_pass:
-                low = x if mass < 0.025 * total else low
-                median = x if mass < 0.5 * total else median
-                high = x if mass < 0.975 * total else high
-            mass += prior * math.exp(-(((x - soh) / sigma) ** 2) / 2)
-        total = mass
-    return low, median, high
-
-
-@kernel
 def tie(calibration: Record, reading: Record, tracker: Record) -> None:
     """Set the factor so that this reading agrees with the tracker, as far as that is surer."""
-    own = reading.bias**2
+    other, other_sigma = 1.0, NEW_SIGMA
     if tracker.known:
-        known = tracker.bias**2 + tracker.sigma**2
-        soh = reading.soh + own / (own + known) * (tracker.soh - reading.soh)
-        bias = math.sqrt(own * known / (own + known))
-    else:
-        low, soh, high = first_belief(reading.soh, math.sqrt(own + reading.sigma**2))
-        bias = max(min(high - soh, soh - low) / 1.96, min(reading.bias, NEW_SIGMA))
-        tracker.below = max(soh - low - 1.96 * bias, 0.0)
-        tracker.above = max(high - soh - 1.96 * bias, 0.0)
-    share = FOLLOW if calibration.tied else 1.0
-    calibration.factor += share * (soh / reading.soh - calibration.factor)
-    calibration.tied, calibration.soh, calibration.bias = True, soh, bias
+        other, other_sigma = tracker.soh, math.hypot(tracker.bias, tracker.sigma)
+    share = reading.bias**2 / (reading.bias**2 + other_sigma**2)
+    if not tracker.known:
+        below, above = NEW_SIGMAS
+        sigma = math.hypot(reading.bias, NEW_SIGMA)
+        if not -below * min(sigma, LOW_SIGMA) < reading.soh - 1 < above * sigma:
+            share = 0.0
+        tracker.allowance = min(share * (1 - reading.soh + 1.96 * reading.bias), WORN_ALLOWANCE)
+    soh = reading.soh + share * (other - reading.soh)
+    follow = FOLLOW if calibration.tied else 1.0
+    calibration.factor += follow * (soh / reading.soh - calibration.factor)
+    calibration.tied, calibration.soh = True, soh
+    calibration.bias = reading.bias * math.sqrt(1 - share)
 
 
 @kernel
@@ -70,5 +53,6 @@ def apply(calibration: Record, reading: Record) -> None:
     faded = abs(reading.soh * calibration.factor - calibration.soh)
     kept = reading.lasting + (1 - reading.lasting) * math.exp(-faded / SHAPE_SPAN)
     reading.soh *= 1 + kept * (calibration.factor - 1)
+    reading.sigma *= calibration.factor
     reading.bias = math.sqrt(kept * calibration.bias**2 + (1 - kept) * reading.bias**2)
     reading.bias = math.hypot(reading.bias, reading.lasting * SHAPE_DOUBT * faded)

@@ -8,6 +8,8 @@ from bms_service.jit import Record, kernel
 POINTS = 56  # Slices in 1.4 times the rated capacity.
 SETTLING = 0.04  # The first charge of a discharge shows what came before it, and is left out.
 SETTLED_TAUS = 4.0
+TYPICAL_SOC = 0.5
+SELF_HEATING_C = 3.0  # A difference this small comes from the cell itself, and is not corrected.
 REFERRAL_DOUBT = 0.25  # Of the correction for another load or temperature.
 
 LOAD = np.dtype([("rate", "f8"), ("temperature_c", "f8"), ("weight", "f8")], align=True)
@@ -19,7 +21,6 @@ POINT = np.dtype(
         ("voltage_v", "f4"),
         ("rate", "f4"),
         ("slow_rate", "f4"),
-        ("soc", "f4"),
         ("referred_v", "f4"),  # These two are set by `refer`.
         ("referral_v", "f4"),  # The doubt that it adds.
     ],
@@ -56,7 +57,7 @@ def add(discharge: Record, piece: Record, model: Record, hours: float) -> None:
         return
     point = discharge.points[discharge.size]
     point.charge = piece.count - discharge.origin
-    point.voltage_v, point.rate, point.soc = piece.voltage_v, piece.rate, piece.lookup_soc
+    point.voltage_v, point.rate = piece.voltage_v, piece.rate
     # The rise of the slow pair after switching on is part of every such curve.
     settled = (hours - discharge.began_hours) * 3600 > SETTLED_TAUS * model.tau_s[2]
     point.slow_rate = piece.slow_rate if settled else piece.rate
@@ -75,11 +76,14 @@ def span(discharge: Record) -> float:
 @kernel
 def refer(discharge: Record, load: Record, model: Record, scale: float) -> None:
     """Work out what each point's voltage would have been under `load`."""
+    warmer = discharge.load.temperature_c - load.temperature_c
+    warmer -= min(max(warmer, -SELF_HEATING_C), SELF_HEATING_C)
+    r0, r1, r2, r3 = resistances(model, TYPICAL_SOC, load.temperature_c)
+    wanted = (r0 + r1 + r2 + r3) * load.rate
+    r0, r1, r2, r3 = resistances(model, TYPICAL_SOC, load.temperature_c + warmer)
     for index in range(discharge.size):
         point = discharge.points[index]
-        r0, r1, r2, r3 = resistances(model, float(point.soc), discharge.load.temperature_c)
         actual = (r0 + r1 + r2) * point.rate + r3 * point.slow_rate
-        r0, r1, r2, r3 = resistances(model, float(point.soc), load.temperature_c)
-        change_v = scale * model.capacity_ah * (actual - (r0 + r1 + r2 + r3) * load.rate)
+        change_v = scale * model.capacity_ah * (actual - wanted)
         point.referred_v = point.voltage_v + change_v
         point.referral_v = REFERRAL_DOUBT * abs(change_v)

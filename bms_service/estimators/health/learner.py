@@ -86,7 +86,7 @@ def take_count(learner: Record, prior: Record, model: Record, charge: float, dou
     if not take(learner, prior):
         return
     learner.quiet_until = learner.cycles + QUIET_CYCLES
-    learner.tracker.below = learner.tracker.above = 0.0
+    learner.tracker.allowance = 0.0
     if discharge.span(curve) > ladder.MIN_DEPTH * charge:
         if _read_map(learner, prior, model):
             calibration.tie(learner.map_calibration, reading, learner.tracker)
@@ -164,7 +164,7 @@ def take(learner: Record, prior: Record) -> bool:
     if not (lowest < reading.soh < highest and reading.sigma + reading.bias < 1):
         return False
     reading.sigma = max(reading.sigma, COUNT_SIGMA)
-    afresh = not known.known or reading.bias + reading.sigma < known.bias / 2
+    afresh = not known.known or reading.bias + reading.sigma < known.bias / 3
     if not afresh and not tracker.update(known, reading, learner.cycles, learner.time_s):
         afresh, known.doubted = known.doubted, True
         if not afresh:
@@ -187,6 +187,6 @@ def report(learner: Record, prior: Record, ageing: Record) -> None:
     unseen_fade = tracker.START_RATE_SIGMA * (learner.cycles - known.cycles)
     reach = 1.96 * math.sqrt(known.sigma**2 + known.bias**2 + unread**2)
     ageing.soh = known.soh
-    ageing.soh_low = max(known.soh - reach - known.below - unseen_fade, 0.0)
-    ageing.soh_high = known.soh + reach + known.above
+    ageing.soh_low = max(known.soh - math.hypot(reach, max(known.allowance, 0.0)) - unseen_fade, 0.0)
+    ageing.soh_high = known.soh + reach
     forecast.report(learner.history, prior.fade, known, learner.cycles, ageing)

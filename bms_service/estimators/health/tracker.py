@@ -31,8 +31,7 @@ TRACKER = np.dtype(
         ("soh", "f8"),
         ("sigma", "f8"),
         ("bias", "f8"),
-        ("below", "f8"),  # More room in the interval, while SoH rests on a guess that the cell...
-        ("above", "f8"),  # ...was new, or was not.
+        ("allowance", "f8"),  # How low SoH may be, while it rests on the cell having been new.
         ("cycles", "f8"),  # At the latest reading.
         ("time_s", "f8"),
         ("centre", upf.CURVE),
