@@ -48,9 +48,9 @@ def test_the_example_configurations_defaults_are_the_codes():
     assert config.model_dump() == Config().model_dump()
 
 
-def test_the_unit_is_valid_and_hardened(tmp_path):
-    unit = tmp_path / "bms.service"
-    text = (DEPLOY / "bms.service").read_text()
+@pytest.mark.parametrize("name", ["bms.service", "bms-ina219.service"])
+def test_the_unit_is_valid_and_hardened(name, tmp_path):
+    unit, text = tmp_path / name, (DEPLOY / name).read_text()
     unit.write_text(text.replace("/opt/bms-service/bin/bms", sys.executable))
     run("systemd-analyze", "verify", "--recursive-errors=no", unit)
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
