@@ -1,6 +1,6 @@
 """The daemon beside a bare aiomqtt client, through a real Mosquitto.
 
-python -m benchmarks.daemon_speed [cpu frames site latency start]
+python -m benchmarks.daemon_speed [cpu frames scale flood site latency start]
 """
 
 import asyncio
@@ -60,26 +60,57 @@ async def cpu() -> Rows:
 
 
 async def frames() -> Rows:
-    flat = []
-    for pace, rate, cells, seconds in (
-        ("in a burst", None, 1008, 500),
-        ("one at a time", 500, 1008, 50),
-    ):
-        theirs = await _peer_cost_s(traffic(cells, seconds, frames=True), 0, rate)
-        ours = await _daemon_cost_s(cells, seconds, True, rate, NO_CELL_TOPICS) / FRAME_CELLS
-        flat.append(ours)
+    for pace, rate, seconds in (("in a burst", None, 400), ("one at a time", 500, 40)):
+        theirs = await _peer_cost_s(traffic(1008, seconds, frames=True), 0, rate)
+        ours = await _daemon_cost_s(1008, seconds, True, rate, NO_CELL_TOPICS) / FRAME_CELLS
         yield (
             f"Samples per CPU second in 16-cell frames, {pace}",
             f"{theirs / ours:.1f} x the bare client's messages "
             f"({1 / ours:,.0f} and {1 / theirs:,.0f})",
             "at least 6 x",
         )
-    large = await _daemon_cost_s(SITE_CELLS, 50, True, None, NO_CELL_TOPICS) / FRAME_CELLS
-    yield (
-        "CPU per sample at 10,000 cells, in a burst",
-        f"{large / flat[0]:.2f} x that at 1,000 ({large * 1e6:.1f} and {flat[0] * 1e6:.1f} us)",
-        "flat",
-    )
+
+
+async def scale() -> Rows:
+    # States go out by the clock, so in a burst the larger site would send more of them a sample.
+    silent = NO_CELL_TOPICS | {"BMS_MQTT__PUBLISH_INTERVAL_S": "3600"}
+    for pace, live in (("at 1 Hz", True), ("in a burst, with no states sent", False)):
+        costs_us = []
+        for cells in (1008, SITE_CELLS):
+            seconds, rate = (10, cells / FRAME_CELLS) if live else (1_000_000 // cells, None)
+            cost_s = await _daemon_cost_s(
+                cells, seconds, True, rate, NO_CELL_TOPICS if live else silent
+            )
+            costs_us.append(cost_s / FRAME_CELLS * 1e6)
+        small, large = costs_us
+        yield (
+            f"CPU per sample at 10,000 cells, {pace}",
+            f"{large / small:.2f} x that at 1,000 ({large:.1f} and {small:.1f} us)",
+            "flat",
+        )
+
+
+async def flood() -> Rows:
+    """With a state for each sample, the daemon is slower than the sender."""
+    messages, rounds = traffic(FRAME_CELLS, 50, frames=False), 1000
+    async with daemon(**EVERY_SAMPLE) as service:
+        before_mb = service.peak_mb()
+        async with connect(MqttSettings(broker=service.broker.url)) as link:
+            for turn in range(rounds):
+                link.send(
+                    (topic, payload.replace(b"17000", b"%d" % (17000 + turn)))
+                    for topic, payload in messages
+                )
+                await link.drain()
+        await service.finished()
+        dropped = await service.metric('bms_samples_rejected_total{reason="queue_full"}')
+        taken = await service.metric("bms_samples_total")
+        yield (
+            f"A flood of {len(messages) * rounds:,} messages at QoS 0",
+            f"memory grows by {service.peak_mb() - before_mb:.0f} MB; "
+            f"{taken:,.0f} accepted and {dropped:,.0f} counted as `queue_full`",
+            "bounded",
+        )
 
 
 async def site() -> Rows:
@@ -124,11 +155,16 @@ async def site() -> Rows:
         f"{load:.0%} of a core; a scrape takes {max(scrapes_s):.2f} s",
         "no growth",
     )
-    yield (
-        "Peak memory for each further cell, with scrapes and a checkpoint",
-        f"{(large_mb - small_mb) * 1e3 / (SITE_CELLS - FRAME_CELLS):.1f} kB ({large_mb:.0f} MB)",
-        "at most 32 kB",
-    )
+    async with daemon(BMS_CELL__LEARN="true") as service:
+        await service.cost_s(messages[: 10 * packs])
+        await service.get("/metrics")
+        learning_mb = await _peak_through_stop(service)
+    for which, peak_mb in (("", large_mb), (" that starts to learn its profile", learning_mb)):
+        yield (
+            f"Peak memory for each further cell{which}, with scrapes and a checkpoint",
+            f"{(peak_mb - small_mb) * 1e3 / (SITE_CELLS - FRAME_CELLS):.1f} kB ({peak_mb:.0f} MB)",
+            "at most 32 kB",
+        )
 
 
 async def _peak_through_stop(service: Daemon) -> float:
@@ -191,7 +227,7 @@ async def start() -> Rows:
 
 
 async def main(chosen: list[str]) -> None:
-    parts = {part.__name__: part for part in (cpu, frames, site, latency, start)}
+    parts = {part.__name__: part for part in (cpu, frames, scale, flood, site, latency, start)}
     print("| Measure | Result | Target |\n|---|---|---|")
     for name in chosen or parts:
         async for row in parts[name]():

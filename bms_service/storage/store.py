@@ -82,7 +82,7 @@ class Store:
             self._lock = None
 
     def record(self, entry: Samples | journal.Command) -> None:
-        """Journal an entry, in the turn in which the pipeline gets it. A bad disk sets `trouble`."""
+        """Journal an entry, in the same turn as the pipeline gets it. Errors set `trouble`."""
         self.recent.add(entry)
         self.unsaved = True
         if not self._journal_failed:
