@@ -13,6 +13,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import Estimates, Event
 from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.compiling import compilation_announced
 from bms_service.runtime.config import Config
 from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.replay_score import Score
@@ -61,7 +62,7 @@ class Replayed(NamedTuple):
 
 @contextlib.contextmanager
 def open_pipeline(config: Config) -> Iterator[Pipeline]:
-    with SubprocessRefitter() as refitter:
+    with compilation_announced(), SubprocessRefitter() as refitter:
         pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
         for settings in config.every_setting():
             pipeline.prepare(settings)
