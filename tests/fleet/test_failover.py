@@ -74,15 +74,15 @@ def offline(fleet, steps, folder):
     return {topic: json.loads(payload) for topic, payload in states}
 
 
-def final_states(fleet, expected):
-    """For each cell, the first state with its last sample: later, it may be stale."""
-    found = {}
+def states_at(fleet, step):
+    """Wait for each cell's first state with this step's time. A later one may be stale."""
+    time_s, found = json.loads(step[0][1])["time"], {}
 
     def complete():
         for topic, state in fleet.states():
-            if topic in expected and state["time_s"] == expected[topic]["time_s"]:
+            if "soc_low" in state and state["time_s"] == time_s:
                 found.setdefault(topic, state)
-        return len(found) == len(expected)
+        return len(found) == len(step) * CELLS
 
     wait_for(complete)
     return found
@@ -101,12 +101,12 @@ def test_a_killed_workers_packs_end_as_in_replay(mosquitto, tansu, tmp_path):
         send(mosquitto, steps[80:100])
         doomed.kill()
         send(mosquitto, steps[100:160], pause_s=0.02)
-        wait_for(lambda: survivor.get("/metrics").count("\nbms_cell_soc_ratio{") == PACKS * CELLS)
+        states_at(fleet, steps[159])
 
         newcomer = fleet.start("worker")
         wait_for(lambda: all(w.metric("bms_fleet_partitions") == 2 for w in (newcomer, survivor)))
         send(mosquitto, steps[160:])
-        assert final_states(fleet, expected) == expected
+        assert states_at(fleet, steps[-1]) == expected
         shares = [w.get("/metrics").count("\nbms_cell_soc_ratio{") for w in (newcomer, survivor)]
         assert min(shares) > 0
         assert sum(shares) == PACKS * CELLS
@@ -151,7 +151,7 @@ def test_a_killed_bridge_loses_no_sample_and_returns_estimates(mosquitto, tansu,
         fleet.start("bridge").ready()
         send(mosquitto, steps[160:])
 
-        assert final_states(fleet, expected) == expected
+        assert states_at(fleet, steps[-1]) == expected
         assert worker.metric("bms_samples_total") == 5 * CELLS * STEPS
         wait_for(lambda: worker.metric('bms_samples_rejected_total{reason="malformed"}') == 4)
         last_soc = f'"soc":{expected["bms/p3/2/state"]["soc"]}'

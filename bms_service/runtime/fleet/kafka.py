@@ -17,8 +17,11 @@ PATIENCE_S = 10.0
 DAY_MS = 86_400_000
 SAMPLES_RETENTION_MS = 7 * DAY_MS  # How long all the workers may be down without loss.
 ESTIMATES_RETENTION_MS = DAY_MS
-CONSUMER_DEFAULTS = {"session.timeout.ms": 10_000, "heartbeat.interval.ms": 1000}
-"""A dead worker's packs wait this long. Kafka's own default is 45 s."""
+CONSUMER_DEFAULTS = {
+    "session.timeout.ms": 10_000,  # A dead worker's packs wait this long. Kafka's default is 45 s.
+    "heartbeat.interval.ms": 1000,
+    "fetch.wait.max.ms": 50,  # A take-over's queries, two a partition, each wait behind a fetch.
+}
 
 # librdkafka logs each attempt to connect; the errors below say it once, with the fix.
 SILENT = logging.Logger("kafka", logging.CRITICAL)
