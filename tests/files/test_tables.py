@@ -1,5 +1,6 @@
 import gzip
 import tracemalloc
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -82,6 +83,24 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, way):
 )
 def test_times_in_any_spelling(tmp_path, time):
     assert read(tmp_path, f"Timestamp,Voltage,Current\n{time},3.7,1\n").rows[0][0] == 1773483630
+
+
+def test_iso_times_are_exactly_those_of_python(tmp_path):
+    random = np.random.default_rng(1)
+    moments = [
+        datetime.fromtimestamp(round(time_s, digits), timezone(timedelta(minutes=15 * quarters)))
+        for time_s, digits, quarters in zip(
+            np.sort(random.uniform(0, 4.2e9, 5000)).tolist(),
+            random.integers(0, 7, 5000).tolist(),
+            random.integers(-48, 48, 5000).tolist(),
+            strict=True,
+        )
+    ]
+    impossible = ["2025-02-29T00:00:00", "2026-04-31T00:00:00", "2026-01-01T25:00:00Z"]
+    times = [moment.isoformat() for moment in moments] + impossible
+    result = read(tmp_path, HEADER + "".join(f"{time},3.7,1,20\n" for time in times))
+    assert [row[0] for row in result.rows] == [moment.timestamp() for moment in moments]
+    assert result.skipped == {"malformed": 3}
 
 
 def test_date_and_time_in_two_columns(tmp_path):

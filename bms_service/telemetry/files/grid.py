@@ -1,11 +1,12 @@
 """One block of a table, as columns of numbers and texts."""
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.telemetry.files.scan import FIELD, ROW, scan
+from bms_service.telemetry.files.scan import FIELD, NEWLINE, ROW, mix_in, scan
+from bms_service.telemetry.files.scan_times import scan_times
 from bms_service.telemetry.files.text import as_text
 
 Numbers: TypeAlias = NDArray[np.float64]
@@ -24,12 +25,12 @@ class Grid:
         used = sorted(set(positions))
         self._slots = np.full(used[-1] + 1, -1)
         self._slots[used] = range(len(used))
-        self.lines = block.count(b"\n")
+        self._text = np.frombuffer(block, np.uint8)
+        self.lines = int(np.count_nonzero(self._text == NEWLINE))
         rows = np.zeros(self.lines + 1, ROW)
-        fields = np.zeros((self.lines + 1, len(used)), FIELD)
-        text = np.frombuffer(block, np.uint8)
-        count = scan(text, ord(delimiter), ord(mark), self._slots, rows, fields)
-        self.rows, self._fields = rows[:count], fields[:count]
+        fields = np.zeros((len(used), self.lines + 1), FIELD)
+        count = scan(self._text, ord(delimiter), ord(mark), self._slots, rows, fields)
+        self.rows, self._fields = rows[:count], fields[:, :count]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -41,20 +42,24 @@ class Grid:
         """NaN where a field is not a plain number with this grid's decimal mark."""
         return np.where(self.filled(position), self._column(position)["number"], np.nan)
 
+    def fill_times(self, position: int, times_s: Numbers) -> None:
+        """Replace each NaN whose field is an ISO 8601 time of the usual form."""
+        if np.isnan(times_s).any():
+            scan_times(self._text, self._column(position), times_s)
+
     def texts(self, position: int, rows: NDArray[np.intp] | slice = slice(None)) -> list[str]:
         fields = self._column(position)[rows]
         spans = zip(fields["start"].tolist(), fields["stop"].tolist(), strict=True)
         return [as_text(self._block[start:stop]).replace('""', '"') for start, stop in spans]
 
-    def groups(self, positions: list[int]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Group the rows by these fields: each group's first row, and each row's group."""
+    def groups(self, positions: list[int]) -> NDArray[np.intp]:
+        """For each row, a number from 0 that it shares with those equal in these fields."""
         key = np.zeros(len(self), np.uint64)
         for position in positions:
-            key = key * np.uint64(0x9E3779B97F4A7C15) + self._column(position)["digest"]
+            mix_in(self._text, self._column(position), key)
         if not len(key) or key.min() == key.max():
-            return np.zeros(min(1, len(key)), np.intp), np.zeros(len(key), np.intp)
-        _, first, group = np.unique(key, return_index=True, return_inverse=True)
-        return first, group
+            return np.zeros(len(key), np.intp)
+        return np.unique(key, return_inverse=True)[1]
 
     def is_cut_short(self, width: int) -> bool:
         """The file stops in the middle of its last row."""
@@ -69,4 +74,4 @@ class Grid:
         return f"line {self._first_line + line}: {as_text(self._block[start:stop][:120])}"
 
     def _column(self, position: int) -> NDArray[np.void]:
-        return self._fields[:, self._slots[position]]
+        return cast("NDArray[np.void]", self._fields[self._slots[position]])

@@ -9,14 +9,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import kernel
 
 Text: TypeAlias = NDArray[np.uint8]
 
 FIELD = np.dtype(
     [
         ("number", "f8"),  # NaN unless the field is a plain number.
-        ("digest", "u8"),  # Of the text, so that equal names can be grouped.
         ("start", "i4"),
         ("stop", "i4"),
     ]
@@ -48,7 +47,7 @@ def scan(
     rows: NDArray[np.void],
     fields: NDArray[np.void],
 ) -> int:
-    """Fill `rows` and `fields[row, slots[column]]`, and return how many rows are not empty.
+    """Fill `rows` and `fields[slots[column], row]`, and return how many rows are not empty.
 
     `fields` must be zeroed. A column whose slot is negative is passed over.
     """
@@ -62,7 +61,9 @@ def scan(
             if stop > start:
                 row.filled = row.width + 1
                 if row.width < len(slots) and slots[row.width] >= 0:
-                    _fill(fields[count, slots[row.width]], text, start, stop, decimal_mark)
+                    field = fields[slots[row.width], count]
+                    field.start, field.stop = start, stop
+                    field.number = _number(text, start, stop, decimal_mark)
             row.width += 1
             at += 1
             if at > len(text) or text[at - 1] == NEWLINE:
@@ -71,6 +72,16 @@ def scan(
         line += 1
         count += row.filled > 0
     return count
+
+
+@kernel
+def mix_in(text: Text, fields: NDArray[np.void], digests: NDArray[np.uint64]) -> None:
+    """Add one field of each row to that row's FNV-1a hash, so that equal names can be grouped."""
+    for row in range(len(fields)):
+        digest = (digests[row] ^ FNV_BASIS) * FNV_PRIME
+        for at in range(fields[row].start, fields[row].stop):
+            digest = (digest ^ text[at]) * FNV_PRIME
+        digests[row] = digest
 
 
 @kernel
@@ -114,16 +125,6 @@ def _closing_quote(text: Text, at: int, delimiter: int) -> tuple[int, int, int]:
 @kernel
 def _is_padding(byte: int, delimiter: int) -> bool:
     return byte == SPACE or (byte == TAB and delimiter != TAB)
-
-
-@kernel
-def _fill(field: Record, text: Text, start: int, stop: int, decimal_mark: int) -> None:
-    field.start, field.stop = start, stop
-    field.number = _number(text, start, stop, decimal_mark)
-    digest = FNV_BASIS
-    for at in range(start, stop):
-        digest = (digest ^ text[at]) * FNV_PRIME
-    field.digest = digest
 
 
 @kernel

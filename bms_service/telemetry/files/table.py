@@ -23,7 +23,7 @@ from bms_service.telemetry.times import MILLISECONDS_FROM
 
 log = logging.getLogger(__name__)
 
-EXAMPLE_ROWS = 2000  # Decimal marks and the order of dates are judged on this many.
+EXAMPLE_ROWS = 1000  # Decimal marks are judged on this many.
 SPREADSHEET_DAYS = (30_000, 70_000)  # The years 1982 to 2091, as spreadsheets count them.
 NUMERIC = ("time", "voltage", "current", "temperature", "soc_ref")
 
@@ -110,11 +110,11 @@ class _Table:
 
     def _study_times(self, grid: Grid) -> None:
         column = self._columns["time"][0]
-        rows = np.arange(min(len(grid), EXAMPLE_ROWS))
-        self._dates = spelling.Dates(self._time_texts(grid, rows), self._options.time_format)
-        plain = grid.numbers(column.position)[rows]
+        plain = grid.numbers(column.position)
+        texts = self._time_texts(grid, np.flatnonzero(np.isnan(plain)))
+        self._dates = spelling.Dates(texts, self._options.time_format)
         times_s, _ = self._times(grid)
-        _, group = grid.groups(self._names)
+        group = grid.groups(self._names)
         order = np.argsort(group, kind="stable")
         steps_s = np.diff(times_s[order])[np.diff(group[order]) == 0]
         steps_s = steps_s[np.isfinite(steps_s)]
@@ -143,6 +143,7 @@ class _Table:
         times_s = np.full(len(grid), np.nan)
         if not self._options.time_format:
             times_s = column.convert(self._plain(grid, column))
+            grid.fill_times(column.position, times_s)
         odd = np.flatnonzero(np.isnan(times_s))
 
         def seconds(text: str) -> float:
@@ -185,7 +186,7 @@ class _Table:
 
     def _enrol(self, grid: Grid, usable: Mask, default_cell: str) -> NDArray[np.int32]:
         """Each usable row's cell number, and -1 for the others."""
-        _, group = grid.groups(self._names)
+        group = grid.groups(self._names)
         rows = np.flatnonzero(usable)
         first = np.full(len(grid), len(grid))
         first[group[rows[::-1]]] = rows[::-1]
