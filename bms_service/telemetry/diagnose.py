@@ -18,6 +18,7 @@ _CLEAR_V = 0.01  # A change this large is one vote on the sign.
 _VOTES = 3.0
 _MAJORITY = 0.6  # Net votes over all votes: four to one.
 _STRETCHES = 30
+_SPIKES = 20
 _LEAST_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
 _MOST_V_PER_C = 5.0  # A frozen, worn cell drops a fifth of this.
 _LEAST_OHM = 1e-4  # A 300 Ah prismatic cell has twice this or more.
@@ -70,7 +71,8 @@ def diagnose(samples: Samples, expected: Expected) -> Diagnosis:
 
     intervals_s = np.diff(time_s)
     period_s = float(np.median(intervals_s[intervals_s > 0])) if (intervals_s > 0).any() else None
-    load_a = float(np.percentile(np.abs(current_a), 98))
+    # The peak, but for a few spikes. A percentile would miss rare pulses.
+    load_a = float(np.sort(np.abs(current_a))[-1 - min(_SPIKES, len(current_a) // 10)])
     steps_a, steps_v = _steps(current_a, cell_v, load_a)
     sign = _verdict(np.sign(steps_a) * steps_v)
     if sign is None:

@@ -10,8 +10,9 @@ from typing import Protocol
 
 BURST_S = 0.5
 """Readings this close together are from one measurement."""
-STEADY_PERIOD_S = 5.0
-"""The pace of samples from a send-on-change source while nothing changes."""
+STEADY_PERIOD_S = 1.0
+"""The pace of samples from a send-on-change source while nothing changes. Such devices poll their
+sensors about this often, so this restores the readings that they left unsent."""
 _OVERDUE_PERIODS = 2.5
 _LONGEST_MEAN_S = 60.0
 _CLOCK_STEP_S = 5.0

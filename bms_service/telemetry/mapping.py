@@ -13,7 +13,7 @@ from bms_service.telemetry.patterns import JsonPath
 from bms_service.telemetry.payload import check_limits, parse
 from bms_service.telemetry.readings import Quantity
 from bms_service.telemetry.roster import MAX_NAME_LENGTH, Refused
-from bms_service.telemetry.samples import BACKLOG, HOLDS_FORWARD, RETAINED, UNTIMED
+from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
 from bms_service.telemetry.sink import Sink, pack_sample
 from bms_service.telemetry.sources import QUANTITIES, Source
 from bms_service.telemetry.times import parse_iso, parse_time
@@ -87,7 +87,7 @@ class Mapping:
         """Give the samples that are due, or with None, those that wait for more input."""
         if self.source.hold_s:
             for pack, state in self.packs.items():
-                outlet = _Outlet(self, pack, state, None, UNTIMED | HOLDS_FORWARD)
+                outlet = _Outlet(self, pack, state, None, UNTIMED)
                 for join in state.joins.values():
                     join.finish(outlet) if now_s is None else join.advance(now_s, outlet)
 
@@ -117,7 +117,7 @@ class Mapping:
         if self.keeper:
             self.keeper.heard(time_s)
         if self.source.hold_s:
-            outlet = _Outlet(self, route.pack, state, None, UNTIMED | HOLDS_FORWARD)
+            outlet = _Outlet(self, route.pack, state, None, UNTIMED)
             for join in state.joins.values():
                 if isinstance(join, HoldingJoin):
                     join.alive(time_s, outlet)

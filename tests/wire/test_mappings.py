@@ -17,7 +17,7 @@ DOCS = (Path(__file__).parents[2] / "docs" / "sources.md").read_text()
 @pytest.mark.parametrize("preset", PRESETS)
 def test_each_preset_gives_the_samples_back_and_nothing_else(preset):
     decoder, dialect = decoder_for(preset), Dialect(preset)
-    sent = [(START_S + 5 * n, 3.7 - 0.01 * n, 1.5 - n) for n in range(5)]
+    sent = [(START_S + n, 3.7 - 0.01 * n, 1.5 - n) for n in range(5)]
     for sample in sent:
         for topic, payload in dialect.messages(*sample, 21.0):
             decoder.feed(topic, payload, sample[0])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from bms_service.telemetry.samples import BACKLOG, HOLDS_FORWARD, RETAINED, UNTIMED
+from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
 from tests.wire.dialects import START_S, counts, decoder_for, rows, send, wall
 
 JK_VOLTS, JK_AMPS = "jk/sensor/cell_voltage_1/state", "jk/sensor/current/state"
@@ -139,10 +139,18 @@ def venus(tick_s=None):
 
 def test_a_steady_victron_value_stays_fresh_only_while_the_device_lives():
     samples = venus()
-    assert (samples["time_s"] - START_S).tolist() == list(range(0, 631, 5))
-    assert set(samples[["voltage_v", "current_a", "flags"]].tolist()) == {
-        (3.3, 6.0, UNTIMED | HOLDS_FORWARD)
-    }
+    assert (samples["time_s"] - START_S).tolist() == list(range(631))
+    assert set(samples[["voltage_v", "current_a", "flags"]].tolist()) == {(3.3, 6.0, UNTIMED)}
+
+
+@pytest.mark.parametrize("lasts_s", [1, 2, 7, 23])
+def test_a_load_between_silences_counts_for_as_long_as_it_lasted(lasts_s):
+    decoder = decoder_for("victron")
+    send(decoder, f"{VENUS}/Voltages/Cell1", {"value": 3.3}, START_S)
+    for at_s, current_a in [(0, 0), (18, -50), (18 + lasts_s, 0), (60, 0)]:
+        send(decoder, f"{VENUS}/Dc/0/Current", {"value": current_a}, START_S + at_s)
+    samples = decoder.take()
+    assert np.diff(samples["time_s"]) @ samples["current_a"][1:] == 50 * lasts_s
 
 
 @pytest.mark.parametrize("tick_s", [1, 7])
@@ -157,7 +165,7 @@ def test_a_victron_battery_that_goes_away_stops_at_once(failure):
     send(decoder, f"{VENUS}/Voltages/Cell1", {"value": 3.3}, 0)
     send(decoder, f"{VENUS}/Dc/0/Current", failure, 7)
     decoder.tick(25)
-    assert [row[1] for row in rows(decoder, "time_s")] == [0, 5]
+    assert [row[1] for row in rows(decoder, "time_s")] == list(range(7))
 
 
 def test_keepalives_ask_for_everything_only_when_something_may_be_missing():
@@ -193,7 +201,7 @@ def test_a_slow_batmon_is_held_for_its_own_period():
     for at_s in range(0, 601, 60):
         send(decoder, "battery1/soc/current", -4, at_s)
         send(decoder, "battery1/cell_voltages/1", 3.3, at_s)
-    assert np.diff(decoder.take()["time_s"])[10:].max() == 5
+    assert np.diff(decoder.take()["time_s"])[40:].max() == 1
 
 
 @pytest.mark.parametrize("step_s", [-86_400, 86_400 * 365])
@@ -205,7 +213,7 @@ def test_a_step_of_the_gateways_clock_invents_no_held_samples(step_s):
     decoder.finish()
     times_s = decoder.take()["time_s"] - START_S
     assert times_s[-2:].tolist() == [step_s, step_s + 1]
-    assert len(times_s) <= 10
+    assert len(times_s) <= 34
 
 
 def test_a_dead_probe_is_forgotten():
