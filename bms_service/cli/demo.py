@@ -24,13 +24,14 @@ def command(
     http: HttpOption = None,
 ) -> None:
     """Run the service on a simulated pack, and show its estimates beside the truth."""
-    from bms_service.cli.demo_view import DemoView
-    from bms_service.runtime.demo import run_demo
-
     if duration is None:
         duration = math.inf if sys.stdout.isatty() else UNATTENDED_S
     if not duration > 0:
         raise UserError(f"--duration {duration:g}: give a number of seconds above 0")
+
+    from bms_service.cli.demo_view import DemoView
+    from bms_service.runtime.demo import run_demo
+
     view = DemoView(duration)
     try:
         run_demo(http, duration, view.show)

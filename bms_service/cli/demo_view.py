@@ -49,7 +49,7 @@ class DemoView:
             f"{ending if math.isfinite(self._duration_s) else 'Ctrl-C stops it.'}\n"
         )
         if self._console.is_interactive:
-            # The table shows the alarms, and log lines would tear it.
+            # The report shows the alarms, and log lines would tear it.
             logging.getLogger("bms_service").setLevel(logging.ERROR)
             self._live.start()
 
@@ -67,29 +67,33 @@ _true_soh = functools.cache(demo_pack.true_soh)
 
 
 def _report(moment: Moment) -> Group:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("\nCell")
     for quantity in ("SoC, %", "Capacity, Ah", "SoH, %"):
         table.add_column(f"{quantity}\nestimate", justify="right", no_wrap=True)
         table.add_column("\ntrue", justify="right", style="cyan", no_wrap=True)
-    table.add_column("\nAlarms", style="yellow", min_width=17)
     for k, (cell, truth) in enumerate(zip(moment.estimates, moment.truth, strict=True)):
         table.add_row(
             str(k + 1),
             _percent(cell["soc"], cell["soc_low"], cell["soc_high"]),
-            f"{100 * min(truth['soc'], 1):5.1f}",
+            f"{100 * truth['soc'].clip(0, 1):5.1f}",
             _number(cell["capacity_ah"], ".2f"),
             f"{demo_pack.RATED_AH * demo_pack.HEALTH[k]:.2f}",
             _percent(cell["soh"], cell["soh_low"], cell["soh_high"]),
             f"{100 * _true_soh()[k]:5.1f}",
-            " ".join(alarm_names(int(cell["alarms"]))),
         )
     current_a = moment.truth["current_a"][0]
     flow = f"{'charging' if current_a < 0 else 'discharging'} at {abs(current_a):.1f} A"
     offset_ma = _number(1000 * moment.estimates["current_offset_a"].mean(), ".0f")
+    alarms = [
+        f"cell {k + 1} has {', '.join(alarm_names(mask))}"
+        for k, mask in enumerate(moment.estimates["alarms"].tolist())
+        if mask
+    ]
     return Group(
         Text(f"Hour {moment.simulated_s / 3600:.1f}, {flow if current_a else 'at rest'}", "bold"),
         table,
+        Text(f"Alarms: {'; '.join(alarms) or 'none'}", "yellow" if alarms else ""),
         Text(
             f"Sensor offset, mA: estimate {offset_ma}, "
             f"true {1000 * demo_pack.SENSOR.current_offset_a:.0f}\n"

@@ -19,12 +19,11 @@ DT_S = 10.0
 LOAD_C = (0.3, 0.9)
 LOAD_HOLDS_S = 300.0
 CHARGE_C = 0.7
-LOWEST_SOC = 0.15
 REST_S = 1200.0
 
 
 def cycles(start_s: float) -> Iterator[tuple[Trace, Trace]]:
-    """Cycle after cycle: the truth, and what the sensor read."""
+    """Cycle after cycle, down to the weak cell's cut-off: the truth, and what the sensor read."""
     random = np.random.default_rng(0)
     string = SeriesString(
         load_profile(CHEMISTRY),
@@ -40,7 +39,7 @@ def cycles(start_s: float) -> Iterator[tuple[Trace, Trace]]:
         truth = np.concatenate(
             [
                 string.rest(REST_S),
-                string.discharge(load_a, LOWEST_SOC),
+                string.discharge(load_a),
                 string.rest(REST_S),
                 string.charge(CHARGE_C * RATED_AH),
             ]

@@ -83,7 +83,7 @@ def wait_for_health(demo):
     def found():
         now = cells(demo)
         known = all(cell["soh"] and cell["capacity_ah"] for cell in now.values())
-        return known and "weak_cell" in now[WEAK]["alarms"] and now
+        return known and "weak_cell" in now[WEAK]["alarms"] and now[WEAK]["cycles"] > 1.5 and now
 
     return wait_for(found)
 
@@ -118,7 +118,9 @@ def test_promtool_faults_only_the_amp_hour(demo):
 def test_the_demo_finds_the_weak_cell_then_stops_and_leaves_nothing(demo):
     found = wait_for_health(demo)
     assert [name for name, cell in found.items() if "weak_cell" in cell["alarms"]] == [WEAK]
-    assert [cell["soh"] for cell in found.values()] == pytest.approx(demo_pack.true_soh(), abs=0.05)
+    true_soh = dict(zip(found, demo_pack.true_soh(), strict=True))
+    assert found[WEAK]["soh"] == pytest.approx(true_soh[WEAK], abs=0.03)
+    assert all(cell["soh_low"] < true_soh[name] < cell["soh_high"] for name, cell in found.items())
     demo.process.terminate()
     assert demo.process.wait() == 0
     output = demo.out.read_text()

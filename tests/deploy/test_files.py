@@ -36,13 +36,14 @@ def test_the_example_configuration_has_every_key_and_loads(tmp_path):
     assert load_config(tmp_path / "bms.toml").settings_for("van", "3").capacity_ah == 105
     tables = tomllib.loads(text)
     assert set(tables) == set(Config.model_fields)
+    assert set(tables["fleet"]) == set(type(Config().fleet).model_fields)
     assert set(tables["cell"]) == set(CellSettings.model_fields)
     assert set(tables["mqtt"]) == set(MqttSettings.model_fields) - {"password"}
 
 
 def test_the_example_configurations_defaults_are_the_codes():
     blocks = (DEPLOY / "bms.toml").read_text().split("\n\n")
-    defaults = [block for block in blocks if "such as th" not in block and "#[" not in block]
+    defaults = [block for block in blocks if "such as th" not in block and "#[p" not in block]
     config = Config.model_validate(tomllib.loads(uncommented("\n".join(defaults))))
     assert config.cell.model_fields_set >= {"low_soc", "estimator"}
     assert config.model_dump() == Config().model_dump()

@@ -23,3 +23,9 @@ def test_the_manual_lists_exactly_the_metrics():
 def test_the_manual_lists_exactly_the_alerts():
     rules = (ROOT / "deploy/prometheus/alerts.yml").read_text()
     assert set(re.findall(r"`(Bms\w+)`", MANUAL)) == set(re.findall(r"alert: (\w+)", rules))
+
+
+def test_the_rules_and_the_dashboard_name_only_real_metrics():
+    for path in ("prometheus/alerts.yml", "grafana/dashboards/bms.json"):
+        used = set(re.findall(r"bms_\w+", (ROOT / "deploy" / path).read_text()))
+        assert used <= set(re.findall(r"`(bms_\w+)`", MANUAL))
