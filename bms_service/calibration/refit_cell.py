@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_service.calibration.fit import fit_observations
-from bms_service.calibration.observations import Array
-from bms_service.calibration.refit_check import by_stretch, check, typical
-from bms_service.calibration.refit_count import Aligned, align
+from bms_service.calibration.observations import Array, Observations, join, predict
+from bms_service.calibration.refit_check import by_stretch, check, check_each, typical
+from bms_service.calibration.refit_count import WARM_C, Aligned, align
 from bms_service.calibration.refit_history import Count, Rows
 from bms_service.cell.profile import Profile
 from bms_service.cell.refit_messages import History, RefitRequest, Verdict
@@ -15,10 +15,14 @@ from bms_service.cell.refit_messages import History, RefitRequest, Verdict
 HOLD_BACK_EVERY = 3
 BETTER = 0.97
 """A new profile's error on held-back voltage must be below this share of the old one's."""
-RESIDUAL_ALLOWED, DROP_ALLOWED = 1.4, 0.12
+WORSE = 1.25
+"""And on no stretch may it be this many times that of a proven one."""
+RESIDUAL_ALLOWED, DROP_ALLOWED = 1.4, 0.1
 """With sound sensors, a fit's error is within this many times the old profile's stated residual,
 plus this share of the resistive drop."""
-CHANGE_ALLOWED, AGED_CHANGE_ALLOWED = 1.5, 3.0
+COLD_ALLOWED = 0.004
+"""The share grows by this for each degree of cold, in which a cell is less linear."""
+CHANGE_ALLOWED, CHANGE_PER_CYCLE = 1.3, 0.02
 """A proven profile that errs by more than this many such allowances meets a fault, not the cell."""
 MOST_OFFSET_C = 0.15
 SIZES = (0.25, 1.6)
@@ -26,6 +30,8 @@ MOST_SOC_SIGMA = 0.1
 MOST_DEPARTURE = 3.5
 """Of the OCV from its chemistry's, in the standard deviations of the latter."""
 KNOWN_OFFSET_C = 0.005
+OTHER_TEMPERATURE_C, RECALL = 8.0, 0.3
+"""At a temperature this far from any recorded, the old profile's voltage counts, with this weight."""
 ERROR_SPAN = 0.5
 """An error in the count lasts for much of a discharge."""
 
@@ -47,25 +53,27 @@ class Refused(Exception):
 
 
 def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> Learned:
-    # While the cell is young, start afresh each time, so that an early error does not stay.
-    # Later its learned curve is the yardstick, so that fade is not learned as a new shape.
-    prior = request.base if history.young else old
-    proven = history.confirmed or old.origin == "fitted"
+    # An unproven profile may itself be wrong, so start afresh. A proven one is the yardstick,
+    # so that fade is not learned as a new shape.
+    proven = old.origin == "fitted" or (old.origin == "learned" and history.confirmed)
+    prior = old if proven else request.base
     newest_kept = True
     while True:
-        aligned = align(rows, prior, request.full_soc, history.idle_c, history.young)
+        aligned = align(rows, prior, request.full_soc, history)
         seen = rows.observations(aligned.counting, request.capacity_ah)
         held_back = np.arange(len(rows.stretch)) % HOLD_BACK_EVERY == 1
-        shown = seen.take(~rows.for_each_point(held_back))
-        trial = fit_observations(shown, prior, request.capacity_ah)
-        new, before = (check(rows, profile, aligned.counting) for profile in (trial, old))
+        trial = _fit(seen.take(~rows.for_each_point(held_back)), prior, request.capacity_ah)
+        # Judged stretch by stretch, a proven profile is not blamed for a fault in one of them.
+        judge = check_each if proven else check
+        new, before = (judge(rows, profile, aligned.counting) for profile in (trial, old))
 
         soc = rows.soc(aligned.counting).mean(axis=1)
         residual_v = np.interp(soc, old.curves.soc, old.curves.residual_v)
-        allowed_v = np.hypot(RESIDUAL_ALLOWED * residual_v, DROP_ALLOWED * new.drop_v)
+        share = DROP_ALLOWED + COLD_ALLOWED * np.maximum(WARM_C - rows.temperature_c, 0)
+        allowed_v = np.hypot(RESIDUAL_ALLOWED * residual_v, share * new.drop_v)
         excess = by_stretch(rows, new.error_v / allowed_v)
         if proven:
-            change = CHANGE_ALLOWED if history.young else AGED_CHANGE_ALLOWED
+            change = CHANGE_ALLOWED + CHANGE_PER_CYCLE * history.cycles
             excess = np.maximum(excess, by_stretch(rows, before.error_v / allowed_v) / change)
         if excess.max() <= 1:
             break
@@ -76,13 +84,15 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
 
     if not newest_kept and old.origin != "generic":
         raise Refused("its last discharge disagrees with the others: check the sensor", True)
+    if proven and by_stretch(rows, new.error_v / before.error_v).max() > WORSE:
+        raise Refused("a refit predicts one of its discharges worse")
     _require_plausible(trial, request.base, aligned, soc)
     # The old profile may have been fitted to the earlier stretches.
     unseen = held_back & (rows.stretch == rows.stretches - 1)
     new_v, old_v = typical(new.error_v[unseen]), typical(before.error_v[unseen])
     profile = old
     if new_v < BETTER * old_v:
-        profile = _finish(fit_observations(seen, prior, request.capacity_ah), rows, aligned)
+        profile = _finish(_fit(seen, prior, request.capacity_ah), rows, aligned)
     verdict = Verdict(
         reason=f"a refit {compare(new_v, old_v)}",
         confirmed=rows.stretches > 1,
@@ -94,6 +104,18 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
 
 def compare(new_v: float, old_v: float) -> str:
     return f"predicts held-back voltage to {1000 * new_v:.1f} mV, against {1000 * old_v:.1f} mV"
+
+
+def _fit(seen: Observations, prior: Profile, capacity_ah: float) -> Profile:
+    """Fit, keeping what the prior has learned at temperatures that the digest no longer holds."""
+    parts = [seen]
+    for temperature_c in prior.resistance.temperature_c if prior.origin != "generic" else ():
+        if np.abs(seen.temperature_c - temperature_c).min() > OTHER_TEMPERATURE_C:
+            recalled = seen._replace(
+                temperature_c=np.full_like(seen.soc, temperature_c), weight=RECALL * seen.weight
+            )
+            parts.append(recalled._replace(voltage_v=predict(prior, recalled, capacity_ah)))
+    return fit_observations(join(parts), prior, capacity_ah)
 
 
 def _require_plausible(trial: Profile, base: Profile, aligned: Aligned, soc: Array) -> None:

@@ -62,6 +62,16 @@ def check(rows: Rows, profile: Profile, near: Count) -> Checked:
     return Checked(np.hypot(error_v, FLOOR * level_v), drop_v, float(np.exp(best.x[1])))
 
 
+def check_each(rows: Rows, profile: Profile, near: Count) -> Checked:
+    """The same, but each stretch has an offset and a size of its own."""
+    each = [
+        check(rows.take(rows.stretch == k), profile, near._replace(start_soc=near.start_soc[[k]]))
+        for k in range(rows.stretches)
+    ]
+    error_v, drop_v, sizes = zip(*each, strict=True)
+    return Checked(np.concatenate(error_v), np.concatenate(drop_v), sizes[-1])
+
+
 def typical(errors_v: Array) -> float:
     """The geometric mean, in which each segment has an equal say."""
     return float(np.exp(np.log(errors_v).mean()))

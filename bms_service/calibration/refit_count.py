@@ -16,6 +16,7 @@ from bms_service.calibration.regression import arrhenius
 from bms_service.cell.circuit import CHARGING_KNEE_C, resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
+from bms_service.cell.refit_messages import History
 from bms_service.cell.segments import HOURS, RATE, RC2, RC3, VOLTAGE
 
 
@@ -32,18 +33,24 @@ ANY_SENSOR = Guess(0.1, 0.0, 0.04)
 IDLE_IS_OFFSET = Guess(0.6, np.nan, 0.001)
 """What the sensor reads at rest is its offset, unless the cell has a standing load."""
 # The logarithm of the size.
-AS_RATED = Guess(0.7, 0.0, 0.02)
-ANY_SIZE = Guess(0.3, -0.15, 0.3)
+AS_EXPECTED = Guess(0.7, np.nan, 0.02)
+"""The rating at first, and later what the last refit found."""
+FADE_PER_CYCLE = 0.0005
+ANY_SIZE = Guess(0.3, -0.2, 0.25)
 SIZE_FLOOR = 0.012
 """Capacity differs by about this from one discharge to the next, with rest and temperature."""
 SIZES_TRIED = np.linspace(-1.2, 0.5, 35)
 
 CHARGED_SIGMA, RESTED_SIGMA = 0.003, 0.01
 """How much stretches differ in their first SoC: after a recognised charge, and from a voltage."""
+TEMPER = 0.15
+"""Between hypotheses the voltage counts for only this much, as the circuit's errors recur."""
 DROP_ERROR = 0.05
 """The share of the resistive drop that a linear circuit gets wrong."""
 LOW_SOC = 0.15
 """Below about this, resistance rises in a way that differs from cell to cell."""
+WARM_C, EARLY_PER_C = 20.0, 0.005
+"""A colder cell under load meets its knee early, by about this much SoC for each degree."""
 SHAPE_SOC = np.r_[0:0.1:0.02, 0.1:0.95:0.05, 0.95:1.001:0.01]
 _SOC = np.linspace(0, 1, 21)
 _HEADROOM = 1e4
@@ -67,17 +74,19 @@ class _Mode(NamedTuple):
     start_soc: Array
 
 
-def align(
-    rows: Rows, prior: Profile, full_soc: float, idle_c: float | None, young: bool
-) -> Aligned:
-    """The best count. Only a `young` cell is expected to hold its rated capacity."""
+def align(rows: Rows, prior: Profile, full_soc: float, history: History) -> Aligned:
+    """The count that best explains the rows."""
     problem = _Problem(rows, prior, full_soc)
     sensors = [TRUE_SENSOR, ANY_SENSOR]
-    if idle_c is not None:
-        sensors.append(IDLE_IS_OFFSET._replace(mean=idle_c))
+    if history.idle_c is not None:
+        sensors.append(IDLE_IS_OFFSET._replace(mean=history.idle_c))
+    problem.allow_for_misfit(problem.search(sensors[-1]))
     modes = [problem.search(sensor) for sensor in sensors]
-    if young:
-        modes += [_as_rated(mode) for mode in modes]
+    fade = FADE_PER_CYCLE * history.cycles
+    expected = AS_EXPECTED._replace(
+        mean=np.log(history.size) - fade / 2, sigma=np.hypot(AS_EXPECTED.sigma, fade)
+    )
+    modes += [_with_size(mode, expected) for mode in modes]
     evidence = np.array([mode.log_evidence for mode in modes])
     chances = np.exp(evidence - evidence.max())
 
@@ -97,15 +106,15 @@ def align(
     return Aligned(count, soc_variance**0.5, float(covariance[0, 0] ** 0.5))
 
 
-def _as_rated(mode: _Mode) -> _Mode:
-    """The same, had the size been expected near the rating: one Kalman update."""
+def _with_size(mode: _Mode, expected: Guess) -> _Mode:
+    """The same, had this size been expected: one Kalman update."""
     log_size = mode.mean[1]
-    variance = mode.covariance[1, 1] + AS_RATED.sigma**2
+    variance = mode.covariance[1, 1] + expected.sigma**2
     gain = mode.covariance[1] / variance
-    odds = _log_density(AS_RATED._replace(sigma=variance**0.5), log_size)
+    odds = _log_density(expected._replace(sigma=variance**0.5), log_size)
     return mode._replace(
         log_evidence=mode.log_evidence + odds - _log_density(ANY_SIZE, log_size),
-        mean=mode.mean - gain * log_size,
+        mean=mode.mean - gain * (log_size - expected.mean),
         covariance=mode.covariance - np.outer(gain, gain) * variance,
     )
 
@@ -127,6 +136,7 @@ class _Problem:
         factor = arrhenius(activation_k, np.r_[usual_c, rows.temperature_c])
         self.factor = rows.for_each_point(factor[1:] / factor[0])
         self.resistance_sigma = prior.resistance.sigma
+        self.misfit_variance = np.zeros(len(self.factor))
 
         sigma_v = self._curve("ocv_sigma_v", SHAPE_SOC)
         correlation = np.exp(-np.abs(SHAPE_SOC[:, None] - SHAPE_SOC) / prior.ocv_error_span)
@@ -144,7 +154,7 @@ class _Problem:
             )
 
         def misfit(z: Array) -> Array:
-            return np.append(self._misfit(count_of(z)), z)
+            return np.append(self._solve(count_of(z))[0], z)
 
         # A knee in the curve makes a narrow valley, so look along the whole range first.
         tried = (SIZES_TRIED - ANY_SIZE.mean) / ANY_SIZE.sigma
@@ -152,17 +162,28 @@ class _Problem:
         first = min(starts, key=lambda z: np.sum(misfit(z) ** 2))
         found = optimize.least_squares(misfit, first, ftol=1e-6, xtol=1e-3, max_nfev=25)
 
-        count, information = count_of(found.x), found.jac.T @ found.jac
+        count = count_of(found.x)
+        information = TEMPER * found.jac.T @ found.jac + (1 - TEMPER) * np.eye(len(first))
         units = np.array([offset.sigma, ANY_SIZE.sigma])
         covariance = linalg.inv(information)[:2, :2] * np.outer(units, units)
         covariance[1, 1] += self._size_sigma(count) ** 2
+        # Laplace's approximation, with the voltage's part tempered.
+        prior_cost = found.x @ found.x / 2
+        surprise = prior_cost + TEMPER * (found.cost - prior_cost)
+        surprise += np.linalg.slogdet(information)[1] / 2
         return _Mode(
             offset,
-            np.log(offset.chance) - found.cost - np.linalg.slogdet(information)[1] / 2,
+            np.log(offset.chance) - surprise,
             np.array([count.offset_c, np.log(count.size)]),
             covariance,
             count.start_soc,
         )
+
+    def allow_for_misfit(self, mode: _Mode) -> None:
+        """Trust the voltage less where it fits ill even at the best count, as in the cold."""
+        count = Count(mode.mean[0], np.exp(mode.mean[1]), mode.start_soc)
+        squares = self._solve(count)[1].reshape(len(self.rows.stretch), -1) ** 2
+        self.misfit_variance = self.rows.for_each_point(squares.mean(axis=1))
 
     def _size_sigma(self, count: Count) -> float:
         """Cells also differ in the SoC at which their curves bend, which no fit of shape can see.
@@ -174,14 +195,16 @@ class _Problem:
         low, high = np.interp(
             [ocv_v - sigma_v, ocv_v + sigma_v], self.curves.ocv_v, self.curves.soc
         )
-        return float(min(np.min((high - low) / 2 / (self.full_soc - soc)), ANY_SIZE.sigma))
+        early = EARLY_PER_C * np.maximum(WARM_C - self.rows.temperature_c, 0)
+        sigma = np.hypot((high - low) / 2, early) / (self.full_soc - soc)
+        return float(min(sigma.min(), ANY_SIZE.sigma))
 
     def _curve(self, name: str, soc: Array) -> Array:
         values = getattr(self.curves, name) or np.zeros(len(self.curves.soc))
         return np.asarray(np.interp(soc, self.curves.soc, values))
 
-    def _misfit(self, count: Count) -> Array:
-        """Terms whose squares add up to -2 log p(voltages | count), plus a constant."""
+    def _solve(self, count: Count) -> tuple[Array, Array]:
+        """Terms whose squares add up to -2 log p(voltages | count) and a constant; and the errors."""
         rows = self.rows
         soc, signals = rows.soc(count).ravel(), rows.signals.reshape(-1, rows.signals.shape[-1])
         rate_c = signals[:, RATE : RC3 + 1] - count.offset_c
@@ -199,7 +222,8 @@ class _Problem:
         left = np.minimum(position.astype(int), len(SHAPE_SOC) - 2)
         along = (position - left)[:, None]
         low = np.exp(-np.maximum(soc, 0) / LOW_SOC)[:, None]
-        resistive_v = np.column_stack([drops_v, drops_v * low, drop_v[:, None] * self.stretch])
+        each_v = drop_v[:, None] * self.stretch
+        resistive_v = np.column_stack([drops_v, drops_v * low, each_v, each_v * low])
         departures_v = np.column_stack(
             [
                 (1 - along) * self.shapes_v[left] + along * self.shapes_v[left + 1],
@@ -211,9 +235,11 @@ class _Problem:
 
         weight = rows.for_each_point(rows.readings) / rows.signals.shape[1]
         variance = self._curve("residual_v", soc) ** 2 + (DROP_ERROR * drop_v) ** 2 + 1e-6
+        variance += self.misfit_variance
         scale = np.sqrt(weight / variance)
         matrix, target = departures_v * scale[:, None], error_v * scale
         upper = linalg.cholesky(matrix.T @ matrix + np.eye(matrix.shape[1]), check_finite=False)
         amounts = linalg.cho_solve((upper, False), matrix.T @ target, check_finite=False)
         volume = 2 * np.log(np.diag(upper)).sum() + weight @ np.log(variance / 1e-6)
-        return np.asarray(np.r_[target - matrix @ amounts, amounts, np.sqrt(_HEADROOM + volume)])
+        left_over = target - matrix @ amounts
+        return np.r_[left_over, amounts, np.sqrt(_HEADROOM + volume)], left_over / scale

@@ -22,8 +22,10 @@ class History(_Message):
     """What the current sensor reads when the cell seems to rest, over the rated capacity."""
     confirmed: bool
     """Two discharges have agreed on that profile."""
-    young: bool
-    """The cell has not had time to age since it was first seen."""
+    size: float
+    """The capacity over the rated one, as the last confirmed refit found it; at first 1."""
+    cycles: float
+    """The discharge since then, in rated capacities."""
 
 
 class RefitRequest(_Message):

@@ -172,7 +172,8 @@ class Learner:
                     profile=profiles.index(profile),
                     idle_c=digest["idle_c"] if digest["idle_s"] else None,
                     confirmed=bool(digest["confirmed"]),
-                    young=schedule.is_young(digest),
+                    size=digest["size"] or 1.0,
+                    cycles=digest["discharged"] - digest["sized_at"],
                 )
             )
             schedule.note_request(digest)
@@ -200,7 +201,9 @@ class Learner:
     def _apply(self, cell: int, request: RefitRequest, result: RefitResult, index: int) -> None:
         verdict, digest = result.verdicts[index], self._digest(cell)
         digest["spoiled"] = verdict.spoiled
-        digest["confirmed"] |= verdict.confirmed
+        if verdict.confirmed:
+            digest["confirmed"] = True
+            digest["size"], digest["sized_at"] = verdict.size, digest["refitted_at"]
         if verdict.profile is not None:
             handover = _handover(digest, verdict, request)
             self._host.adopt(cell, result.profiles[verdict.profile], handover)

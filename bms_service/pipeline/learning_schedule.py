@@ -15,8 +15,6 @@ WAITS = (USEFUL_DEPTH, USEFUL_DEPTH, USEFUL_DEPTH, 8.0, 64.0, 256.0)
 """The discharge before each refit, in rated capacities. The last repeats."""
 NEW_DEPTH = 0.15
 NEW_TEMPERATURE_C = 12.0
-YOUNG_CYCLES = 20.0
-"""A cell loses about 1 % of its capacity in this many."""
 
 
 def history(digest: Record) -> Segments:
@@ -39,10 +37,6 @@ def is_due(digest: Record, haste: float = 1.0) -> bool:
         or coldest_c < digest["refitted_coldest_c"] - NEW_TEMPERATURE_C
         or warmest_c > digest["refitted_warmest_c"] + NEW_TEMPERATURE_C
     )
-
-
-def is_young(digest: Record) -> bool:
-    return bool(digest["discharged"] < YOUNG_CYCLES)
 
 
 def note_request(digest: Record) -> None:
