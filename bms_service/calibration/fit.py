@@ -18,6 +18,8 @@ from bms_service.cell.model import PAIRS, REFERENCE_K, ZERO_C_K
 from bms_service.cell.profile import MAX_TEMPERATURES, Curves, Profile, Resistance
 from bms_service.telemetry.log import Log
 
+MOST_ROWS = 150_000
+"""More are thinned, to bound the memory."""
 PASSES = 3
 """Each pass weighs the rows by the last one's residual, and rescales the resistances' prior."""
 TEMPERATURE_STEP_C = 12.0
@@ -28,7 +30,7 @@ OUTLIER_SIGMAS = 3.0
 """A row further off than this loses weight, as under Student's t."""
 OCV_FLOOR = 0.001
 """No OCV is known better than this share of itself: sensors drift, and so do cells."""
-OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.06}
+OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.09}
 """How far the OCV moves from cycle to cycle. In lead-acid, the acid settles into layers."""
 OCV_SHARE = 0.3
 """The share of the residual that lasts long enough to pass for an error in the OCV."""
@@ -45,6 +47,8 @@ LEAST_SLOPE = 0.005
 """Of the OCV, in volts per unit of SoC, so that it can be inverted."""
 BRANCH_SIGMA = 0.002
 """The doubt in hysteresis and charging rise, as a share of the voltage, beside half their size."""
+ACTIVATION_RIDGE = 2e-4
+"""In 1/K: temperatures under about 25 C apart leave the Arrhenius law mostly to the prior."""
 SOC_SPAN, TEMPERATURE_SPAN_C = 0.5, 40.0
 """The distances over which the resistances' departures from the prior are correlated."""
 
@@ -58,6 +62,8 @@ def fit_profile(logs: Sequence[Log], prior: Profile, capacity_ah: float) -> Prof
 
 def fit_observations(rows: Observations, prior: Profile, capacity_ah: float) -> Profile:
     """The result keeps the prior's name, limits and time constants, and has no gain table."""
+    stride = 1 + len(rows.soc) // MOST_ROWS
+    rows = rows._replace(weight=rows.weight * stride).take(slice(None, None, stride))
     temperatures_c = _temperature_knots(rows)
     activation_k = prior.resistance.activation_k
     mean = _parameters_of(prior, temperatures_c)
@@ -89,6 +95,7 @@ def fit_observations(rows: Observations, prior: Profile, capacity_ah: float) -> 
         + OCV_DRIFT_V[prior.chemistry] ** 2
     )
     ohm_ah = fitted.ohm_ah * arrhenius(activation_k, temperatures_c)[:, None]
+    unsettled = float(np.median(sigma.ohm_ah[0] / fitted.ohm_ah[0])) + RESISTANCE_SIGMA / 2
     return Profile(
         **prior.model_dump(
             include={"name", "chemistry", "empty_v", "full_v", "hysteresis_span", "ageing"}
@@ -107,7 +114,7 @@ def fit_observations(rows: Observations, prior: Profile, capacity_ah: float) -> 
         resistance=Resistance(
             tau_s=prior.resistance.tau_s,
             activation_k=round(activation_k),
-            sigma=RESISTANCE_SIGMA,
+            sigma=round(min(max(unsettled, RESISTANCE_SIGMA), prior.resistance.sigma), 2),
             soc=_tidy(TABLE_SOC),
             temperature_c=_tidy(temperatures_c),
             **{f"r{k}_ohm_ah": tuple(map(_tidy, table)) for k, table in enumerate(ohm_ah)},
@@ -180,7 +187,8 @@ def _recentre(
     found, expected = (p.ohm_ah[:-1, :, middle].sum(axis=(0, 2)) for p in (fitted, mean))
     ratio = np.log(found / expected)
     coldness = 1 / (temperatures_c + ZERO_C_K) - 1 / REFERENCE_K
-    steeper_k = np.polyfit(coldness, ratio, 1)[0] if len(ratio) > 1 else 0.0
+    spread = coldness - coldness.mean()
+    steeper_k = spread @ ratio / (spread @ spread + ACTIVATION_RIDGE**2)
     new_k = float(np.clip(activation_k + steeper_k, 500, 8000))
     level = np.exp(np.mean(ratio - (new_k - activation_k) * coldness))
     return new_k, mean._replace(ohm_ah=mean.ohm_ah * level)

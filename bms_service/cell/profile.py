@@ -9,6 +9,7 @@ from typing import Annotated, Literal, Self, TypeAlias, get_args
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from bms_service.atomic import write_atomically
 from bms_service.cell.ageing import AgeingFit
 from bms_service.cell.gains import GainTable
 from bms_service.errors import UserError
@@ -121,6 +122,10 @@ class Profile(_Frozen):
             raise ValueError("empty_v must be below full_v")
         return self
 
+    def of_one_cell(self, limit_v: float | None, cells: int) -> float | None:
+        """People state a 12 V battery's limits for the whole of it as often as for one cell."""
+        return limit_v / cells if limit_v and limit_v > 1.1 * self.full_v else limit_v
+
 
 def _check_knots(soc: _Curve) -> None:
     if len(soc) < 2 or soc[0] != 0 or soc[-1] != 1 or any(b <= a for a, b in pairwise(soc)):
@@ -158,14 +163,4 @@ def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
-    """Write the file whole, or leave what was there."""
-    text = tomli_w.dumps(profile.model_dump(exclude_none=True))
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
-    try:
-        try:
-            partial.write_text(text, encoding="utf-8")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise UserError(f"cannot write {path}: {error.strerror}. Choose another path") from None
+    write_atomically(Path(path), tomli_w.dumps(profile.model_dump(exclude_none=True)).encode())

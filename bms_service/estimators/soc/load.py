@@ -8,11 +8,11 @@ import numpy as np
 
 from bms_service.jit import Record, kernel
 
-MEMORY_S = 3000.0
+MEMORY_S = 6000.0
 """The load's statistics span about this long."""
 LARGEST_SHARE = 0.2
 """And at least five samples."""
-STEADY_S = 5.0
+STEADY_S = 6.0
 """A changing load holds for about this long, so a snapshot says little of a longer time."""
 
 STATE = np.dtype(
@@ -35,8 +35,7 @@ def forget(load: Record, step: Record) -> None:
 
 
 @kernel
-def watch(state: Record, step: Record) -> None:
-    load = state.load
+def watch(load: Record, step: Record) -> None:
     load.samples += 1
     share = max(min(step.dt_s / MEMORY_S, LARGEST_SHARE), 1 / load.samples)
     load.mean_a += share * (step.current_a - load.mean_a)
@@ -46,9 +45,10 @@ def watch(state: Record, step: Record) -> None:
 
 
 @kernel
-def over(state: Record, step: Record, window_s: float) -> tuple[float, float]:
+def over(load: Record, step: Record, window_s: float) -> tuple[float, float]:
     """The mean current over the last `window_s` of this step's interval, and its variance."""
-    load = state.load
+    if step.mean_current_a != step.current_a:  # The source sends on change, so all was seen.
+        return step.mean_current_a, 0.0
     blind = window_s**2 / (window_s**2 + STEADY_S**2)
     roughness = min(load.scatter / (load.spread + 1e-12), 1.0)
     current_a = step.mean_current_a + roughness * blind * (load.mean_a - step.mean_current_a)

@@ -1,0 +1,138 @@
+"""The joint EKF's measurement update, on a block's mean voltage.
+
+    v = OCV(soc) + H h + rise - scale (R0 i + R1 i1 + (1 + slow) (R2 i2 + R3 i3))
+        + sigma_error error + sigma_shape shape + noise
+
+The last three terms are the model's own error. Taken for white noise, it would average out, and
+the interval would shrink to nothing about a wrong value.
+"""
+
+import math
+
+from bms_service.cell.circuit import CHARGING_KNEE_C, charging_rise, lookup, ocv, resistances
+from bms_service.estimators.soc import kalman
+from bms_service.estimators.soc.belief import UNKNOWN_SIGMA
+from bms_service.estimators.soc.joint_state import (
+    ERROR,
+    GAIN,
+    HYSTERESIS,
+    OFFSET,
+    RC1,
+    RC2,
+    RC3,
+    SCALE,
+    SHAPE,
+    SIZE,
+    SLOW,
+    SOC,
+    bound,
+)  # fmt: skip
+from bms_service.jit import Record, kernel
+
+REACH_SIGMAS, LEAST_REACH = 1.9, 0.008
+"""The OCV's slope is a secant across the doubt in SoC, since a tangent misleads where it bends."""
+
+# The short-lived error, as shares of...
+ERROR_RESIDUAL = 1.9  # the fit's residual, which is smaller than on logs that it did not see,
+ERROR_DROP = 0.055  # the usual resistive drop,
+ERROR_BEND = 1.3  # the OCV's distance from the secant,
+ERROR_RISE = 0.5  # and the charging rise.
+# The lasting error, beside the profile's own, as shares of...
+SHAPE_RISE = 0.5  # the charging rise,
+SHAPE_CHARGING = 0.002  # the voltage while charging, which logs and sensors know least well,
+SHAPE_BEYOND = 6e-5  # and the voltage, per degree beyond the profile's temperatures.
+# White noise, as shares of...
+NOISE_VOLTAGE = 0.0004  # the voltage, for the sensor,
+NOISE_RESIDUAL = 0.6  # the fit's residual,
+NOISE_DROP = 0.12  # the present drop,
+NOISE_MISFIT = 0.15  # and the recent misfit's variance.
+MISFIT_S = 80.0
+
+OUTLIER_SIGMAS = 3.3
+"""A larger innovation pulls no harder than this one would, as with Huber's loss."""
+LOST_SIGMAS, LOST_S = 3.0, 1000.0
+"""An OCV that seems further off than this for so long means that the SoC is wrong."""
+
+
+@kernel
+def correct(state: Record, model: Record, temperature_c: float) -> float:
+    """Returns the innovation."""
+    x, h, block = state.mean, state.sensitivity, state.block
+    soc, scale, per_s = x[SOC], x[SCALE], 1 / block.dt_s
+    r0, r1, r2, r3 = resistances(model, soc, temperature_c)
+    through = block.rc_current_as
+    slow_v = (r2 * through[1] + r3 * through[2]) * per_s
+    drop_v = (r0 * block.current_as + r1 * through[0]) * per_s - r0 * x[OFFSET] + slow_v
+    rest_v, rise_v = ocv(model, soc), charging_rise(model, soc, x[RC2])
+    residual_v = lookup(model.residual_v, soc)
+
+    h[SOC], bend_v = _secant(state, model, rest_v)
+    h[RC1] = -scale * r1
+    h[RC2], h[RC3] = -scale * (1 + x[SLOW]) * r2, -scale * (1 + x[SLOW]) * r3
+    h[HYSTERESIS] = lookup(model.hysteresis_v, soc)
+    h[SLOW], h[OFFSET], h[SCALE], h[GAIN] = -scale * slow_v, scale * r0, -drop_v, 0.0
+    load_square = state.load.spread + (state.load.mean_a - x[OFFSET]) ** 2
+    h[ERROR] = math.sqrt(
+        (ERROR_RESIDUAL * residual_v) ** 2
+        + (ERROR_DROP * scale * (r0 + r1 + r2)) ** 2 * load_square
+        + (ERROR_BEND * bend_v) ** 2
+        + (ERROR_RISE * rise_v) ** 2
+    )
+    h[SHAPE] = _shape_sigma(state, model, temperature_c, rise_v)
+
+    predicted_v = rest_v + rise_v - scale * drop_v
+    for index in HYSTERESIS, SLOW, ERROR, SHAPE:
+        predicted_v += h[index] * x[index]
+    innovation_v = block.voltage_vs * per_s - predicted_v
+    noise = (
+        (NOISE_VOLTAGE * model.full_v) ** 2
+        + (NOISE_RESIDUAL * residual_v) ** 2
+        + (NOISE_DROP * scale * drop_v) ** 2
+        + NOISE_MISFIT * state.misfit
+        + (scale * r0 * block.current_sigma_a) ** 2
+    )
+    variance = kalman.project(state) + noise
+    variance = max(variance, math.sqrt(variance) * abs(innovation_v) / OUTLIER_SIGMAS)
+    kalman.correct(state, innovation_v, variance, OFFSET if block.suspect else SIZE)
+    bound(state, model)
+    _review(state, model, innovation_v * noise / variance + h[ERROR] * x[ERROR])
+    return float(innovation_v)
+
+
+@kernel
+def _secant(state: Record, model: Record, rest_v: float) -> tuple[float, float]:
+    """The slope of the secant, and its distance from the OCV at the estimate."""
+    soc = state.mean[SOC]
+    reach = REACH_SIGMAS * math.sqrt(state.covariance[SOC, SOC]) + LEAST_REACH
+    middle = min(max(soc, 0.0), 1.0)
+    low, high = max(middle - reach, 0.0), min(middle + reach, 1.0)
+    low_v = ocv(model, low)
+    slope = (ocv(model, high) - low_v) / (high - low)
+    return slope, low_v + slope * (soc - low) - rest_v
+
+
+@kernel
+def _shape_sigma(state: Record, model: Record, temperature_c: float, rise_v: float) -> float:
+    x = state.mean
+    charging = max(-x[RC2], 0.0) / (abs(x[RC2]) + CHARGING_KNEE_C * model.capacity_ah)
+    coldest_c, warmest_c = model.temperature_c[0], model.temperature_c[model.temperatures - 1]
+    beyond_c = max(coldest_c - temperature_c, temperature_c - warmest_c, 0.0)
+    return math.sqrt(
+        lookup(model.ocv_sigma_v, x[SOC]) ** 2
+        + (SHAPE_RISE * rise_v) ** 2
+        + (SHAPE_CHARGING * model.full_v * charging) ** 2
+        + (SHAPE_BEYOND * model.full_v * beyond_c) ** 2
+    )
+
+
+@kernel
+def _review(state: Record, model: Record, unexplained_v: float) -> None:
+    """Doubt the voltage more where it fits badly, and the SoC where it is lastingly off."""
+    h, dt_s = state.sensitivity, state.block.dt_s
+    state.misfit += (
+        (min(unexplained_v**2, model.full_v**2) - state.misfit) * dt_s / (dt_s + MISFIT_S)
+    )
+    excess_v = (abs(state.mean[SHAPE]) - LOST_SIGMAS) * h[SHAPE]
+    if excess_v > 0:
+        lost_soc = excess_v / (h[SOC] + excess_v / UNKNOWN_SIGMA)
+        state.covariance[SOC, SOC] += lost_soc**2 * dt_s / (dt_s + LOST_S)
