@@ -23,7 +23,7 @@ PLAUSIBLE_SOH = (0.4, 1.3)  # The range of the map.
 STRAY_SOH = 0.08  # From its neighbours: such a discharge was not what it seemed.
 FADE_DEPTH = 0.75  # The curve is fitted to just past the end of life, not to the collapse beyond.
 MAP_STEP = 0.025
-MAP_BANDWIDTH = 0.03  # Of SoH: each row is a local line through the discharges this near.
+MAP_BANDWIDTH = 0.08  # Of SoH: each row is a local line through the discharges this near.
 LEVEL_SCATTER = 0.002  # Of the working range: a curve further off the trend had another resistance.
 
 

@@ -62,7 +62,9 @@ def command(
         raise UserError(f"--out {out} is one of the inputs. Choose another path")
 
     with progress_bar(log) as progress:
-        logs = read_logs(log, table_options(column, invert_current, period_s, time_format), progress)
+        logs = read_logs(
+            log, table_options(column, invert_current, period_s, time_format), progress
+        )
     if len(logs) != 1:
         raise UserError(f"{log} holds {len(logs)} cells. Give the log of one cell")
     life = logs[0]._replace(name=str(log), voltage_v=logs[0].voltage_v / cell.cells_in_series)

@@ -13,7 +13,7 @@ NEW_SIGMAS = (1.5, 3.0)  # How far below and above the rating such a reading may
 LOW_SIGMA = 0.05  # ...counting at most this sigma below.
 WORN_ALLOWANCE = 0.11  # The interval then reaches this much lower, in case the cell was not new.
 SHAPE_DOUBT = 0.1  # Of the fade since the tie.
-SHAPE_SPAN = 0.04  # The fade over which a bias that is not `lasting` changes.
+SHAPE_SPAN = 0.02  # The fade over which a bias that is not `lasting` changes.
 FOLLOW = 0.3  # How far each better reading moves the factor.
 
 CALIBRATION = np.dtype(

@@ -17,10 +17,10 @@ SOH_GRID = np.linspace(0.4, 1.3, 91)
 DEPTHS = 41
 MIN_SPAN = 0.25
 # As shares of the working range of voltage. Sibling cells differ by this much.
-SHIFT = 0.01
-WANDER = 0.008  # Per root of the rated capacity.
+SHIFT = 0.007
+WANDER = 0.0055  # Per root of the rated capacity.
 NOISE = 0.0013
-REPEATABLE = 0.5  # The share of the sigma that changes from one discharge to the next.
+REPEATABLE = 0.35  # The share of the sigma that changes from one discharge to the next.
 BEYOND_DOUBT = 0.3  # Of the distance to the nearest SoH that the sibling showed.
 MAX_MISFIT = 25.0  # Mean square, in sigmas. Worse is not the same type of cell.
 
@@ -41,7 +41,9 @@ def build(fit: AgeingFit) -> Record:
     depths = np.linspace(0, 1, DEPTHS)
     curves = np.array([np.interp(depths, np.linspace(0, 1, len(v)), v) for v in fit.voltage_v])
     grid = np.transpose([np.interp(SOH_GRID, fit.soh, column) for column in curves.T])
-    return np.array((True, fit.soh[0], fit.soh[-1], (fit.rate_c, fit.temperature_c, 1), grid), MAP)[()]
+    return np.array((True, fit.soh[0], fit.soh[-1], (fit.rate_c, fit.temperature_c, 1), grid), MAP)[
+        ()
+    ]
 
 
 @kernel

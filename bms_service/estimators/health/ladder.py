@@ -2,8 +2,7 @@
 
 This is TIEDVD with charge in place of time, so that the load may vary. A ladder of voltages
 remembers the depth of discharge at each rung, and a reading uses the two furthest rungs that the
-discharge crossed. Full counts as the top rung. A rise of resistance is left in, because it
-shortens the deliverable charge too.
+discharge crossed. A rise of resistance moves both rungs, and so largely cancels.
 """
 
 import math
@@ -14,14 +13,14 @@ from bms_service.estimators.health.discharge import LOAD
 from bms_service.jit import Record, kernel
 
 RUNGS = 64
-MIN_DEPTH = 0.45  # Between the two rungs. Less says little about the rest of the curve.
-REPEAT = 0.003  # Of the working range: how well a voltage repeats from one cycle to the next.
-SHAPE_DOUBT = 0.15  # Of the fade since the ladder was made, over the depth seen.
+MIN_DEPTH = 0.3  # Between the two rungs. Less says little about the rest of the curve.
+REPEAT = 0.002  # Of the working range: how well a voltage repeats from one cycle to the next.
+CARRY_OVER = 0.75  # Part of a curve overstates the fade of the whole, by depth ** -this.
+SHAPE_DOUBT = 0.1  # Of the fade since the ladder was made, over the depth seen.
 
 LADDER = np.dtype(
     [
         ("made", "?"),
-        ("from_full", "?"),  # Depth 0 is full.
         ("soh", "f8"),  # When it was made, and the bias in that.
         ("bias", "f8"),
         ("load", LOAD),
@@ -55,8 +54,7 @@ def _crossing(discharge: Record, model: Record, rung: int) -> tuple[float, float
 @kernel
 def make(ladder: Record, discharge: Record, model: Record, soh: float, bias: float) -> None:
     """Remember a discharge, referred to `ladder.load`, of a cell with this SoH."""
-    ladder.made, ladder.from_full = True, discharge.from_full
-    ladder.soh, ladder.bias = soh, bias
+    ladder.made, ladder.soh, ladder.bias = True, soh, bias
     for rung in range(RUNGS):
         ladder.depth[rung] = _crossing(discharge, model, rung)[0] / soh
 
@@ -65,7 +63,7 @@ def make(ladder: Record, discharge: Record, model: Record, soh: float, bias: flo
 def read(ladder: Record, discharge: Record, model: Record, reading: Record) -> bool:
     """SoH = charge between the rungs / depth between them. False if too little is shared."""
     top = top_depth = top_sigma = 0.0
-    topped = ladder.from_full and discharge.from_full
+    topped = False
     charge = depth = sigma = 0.0
     for rung in range(RUNGS):
         if math.isnan(ladder.depth[rung]):
@@ -79,7 +77,8 @@ def read(ladder: Record, discharge: Record, model: Record, reading: Record) -> b
             topped, top, top_depth, top_sigma = True, at, float(ladder.depth[rung]), at_sigma
     if depth < MIN_DEPTH or charge <= 0:
         return False
-    reading.soh = charge / depth
-    reading.sigma = math.hypot(sigma, top_sigma) / depth
+    believed = depth**CARRY_OVER
+    reading.soh = ladder.soh + believed * (charge / depth - ladder.soh)
+    reading.sigma = believed * math.hypot(sigma, top_sigma) / depth
     reading.bias = math.hypot(ladder.bias, SHAPE_DOUBT * (reading.soh - ladder.soh) / depth)
     return True

@@ -23,6 +23,10 @@ from bms_service.jit import Record, kernel
 GAIN_SIGMA = 0.008  # Of a current sensor.
 COUNT_SIGMA = 0.002
 MEASURED_BIAS = 0.012  # An SoH with less bias than this came from counting.
+LASTING_DOUBT = (
+    0.01  # With a count this doubtful, half of the map's bias is put down to the sensor.
+)
+STRANDED_DOUBT = 0.3  # Of the SoC that the profile says is left at the cut-off.
 MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
 QUIET_CYCLES = 3.0  # After a better reading, RTLS is only calibrated for this long.
 LOAD_MEMORY = 3.0  # Cycles.
@@ -99,9 +103,9 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
     reading, curve, rungs = learner.reading, learner.discharge, learner.ladder
     span = discharge.span(curve)
     if _read_map(learner, prior, model):
-        sensor = GAIN_SIGMA**2 + (doubt / span) ** 2
-        reading.lasting = sensor / (sensor + reading.bias**2 / 4)
-        reading.bias = math.sqrt(sensor + reading.bias**2)
+        offset = (doubt / span) ** 2
+        reading.lasting = offset / (offset + LASTING_DOUBT**2)
+        reading.bias = math.sqrt(GAIN_SIGMA**2 + offset + reading.bias**2)
         if not learner.map_calibration.tied:
             calibration.tie(learner.map_calibration, reading, learner.tracker)
         calibration.apply(learner.map_calibration, reading)
@@ -121,7 +125,7 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
     reading, usual = learner.reading, learner.usual
     left = stranded(learner, model, usual.rate, usual.temperature_c)
     reading.soh *= max(model.full_soc - left, 0.1)
-    reading.bias = math.sqrt(reading.bias**2 + GAIN_SIGMA**2 + (left / 3) ** 2)
+    reading.bias = math.sqrt(reading.bias**2 + GAIN_SIGMA**2 + (STRANDED_DOUBT * left) ** 2)
     reading.lasting = 1.0
     quiet = learner.cycles < learner.quiet_until
     if quiet or not learner.rtls_calibration.tied:
@@ -134,7 +138,7 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
 @kernel
 def remember(learner: Record, model: Record) -> None:
     """Make the first deep discharge of a cell with a known SoH into its ladder."""
-    deep = discharge.span(learner.discharge) > 1.2 * ladder.MIN_DEPTH * learner.tracker.soh
+    deep = discharge.span(learner.discharge) > 1.3 * ladder.MIN_DEPTH * learner.tracker.soh
     if deep and learner.tracker.known and not learner.ladder.made:
         _make_ladder(learner, model)
 
@@ -144,7 +148,7 @@ def _make_ladder(learner: Record, model: Record) -> None:
     rungs, curve, known = learner.ladder, learner.discharge, learner.tracker
     rungs.load.rate, rungs.load.temperature_c = curve.load.rate, curve.load.temperature_c
     discharge.refer(curve, rungs.load, model, learner.scale.value)
-    ladder.make(rungs, curve, model, known.soh, math.hypot(known.bias, known.sigma))
+    ladder.make(rungs, curve, model, known.soh, known.bias)
 
 
 @kernel
@@ -187,6 +191,8 @@ def report(learner: Record, prior: Record, ageing: Record) -> None:
     unseen_fade = tracker.START_RATE_SIGMA * (learner.cycles - known.cycles)
     reach = 1.96 * math.sqrt(known.sigma**2 + known.bias**2 + unread**2)
     ageing.soh = known.soh
-    ageing.soh_low = max(known.soh - math.hypot(reach, max(known.allowance, 0.0)) - unseen_fade, 0.0)
+    ageing.soh_low = max(
+        known.soh - math.hypot(reach, max(known.allowance, 0.0)) - unseen_fade, 0.0
+    )
     ageing.soh_high = known.soh + reach
     forecast.report(learner.history, prior.fade, known, learner.cycles, ageing)

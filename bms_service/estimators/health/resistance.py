@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from bms_service.cell.circuit import ocv_slope, resistances
 from bms_service.jit import Record, kernel
 
 MIN_STEP_C = 0.1  # Well above a sensor's noise.
@@ -31,6 +32,7 @@ SCALE = np.dtype(
         ("baseline", "f8"),  # The value at which growth is 1; 0 until set.
         ("growth", "f8"),
         ("volts_per_c", "f8", (4,)),  # The profile's resistors, near the present state; 0 to skip.
+        ("ocv_slope_v", "f8"),
     ],
     align=True,
 )
@@ -49,6 +51,15 @@ def restart(scale: Record) -> None:
 def drop_v(scale: Record, meter: Record) -> float:
     r, through = scale.volts_per_c, meter.rc_rate
     return float(r[0] * meter.rate + r[1] * through[0] + r[2] * through[1] + r[3] * through[2])
+
+
+@kernel
+def locate(scale: Record, model: Record, soc: float, temperature_c: float) -> None:
+    """Look the profile up once for all the steps of the next slice."""
+    usable_ah = model.capacity_ah if soc > MIN_SOC else 0.0
+    for k, ohm in enumerate(resistances(model, soc, temperature_c)):
+        scale.volts_per_c[k] = usable_ah * ohm
+    scale.ocv_slope_v = ocv_slope(model, soc, 0.05)
 
 
 @kernel
