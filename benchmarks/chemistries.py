@@ -60,7 +60,7 @@ class Traits(NamedTuple):
 
 
 TRAITS: dict[Chemistry, Traits] = {
-    "li-ion": Traits(2.5, 4.2, 4.18, 0.015, 0.015, 0.005, 0.05),
+    "li-ion": Traits(2.5, 4.2, 4.18, 0.015, 0.015, 0.01, 0.05),
     "lfp": Traits(2.0, 3.6, 3.55, 0.010, 0.010, 0.015, 0.025),
     "lead-acid": Traits(
         10.5,
