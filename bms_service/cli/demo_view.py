@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import sys
 import time
 
 from rich import box
@@ -17,6 +18,7 @@ from bms_service.simulation import demo_pack
 
 REDRAW_S = 0.2
 REPRINT_S = 10.0
+PLUS_MINUS = "±" if sys.stdout.encoding.lower().startswith("utf") else "+/-"
 
 
 class DemoView:
@@ -97,7 +99,7 @@ def _report(moment: Moment) -> Group:
         Text(
             f"Sensor offset, mA: estimate {offset_ma}, "
             f"true {1000 * demo_pack.SENSOR.current_offset_a:.0f}\n"
-            "± spans the 95 % interval. A dash is not known yet."
+            f"{PLUS_MINUS} spans the 95 % interval. A dash is not known yet."
         ),
         Text(f"Status page: http://{moment.http}/", "bold"),
     )
@@ -110,4 +112,4 @@ def _number(value: float, form: str) -> str:
 def _percent(value: float, low: float, high: float) -> str:
     if not math.isfinite(value):
         return "-".rjust(11)
-    return f"{100 * value:5.1f} ±{100 * max(high - value, value - low):4.1f}"
+    return f"{100 * value:5.1f} {PLUS_MINUS}{100 * max(high - value, value - low):4.1f}"

@@ -76,13 +76,15 @@ class Page:
             "status": estimates["status"].tolist(),
             "alarms": estimates["alarms"].tolist(),
         }
+        members = pipeline.roster.packs
+        packs = pack_objects(pipeline, list(members))
         return _json(
             connected=status.connected,
             storage_alarm=status.storage_alarm,
             rejected={reason: n for reason, n in pipeline.rejections.counts.items() if n},
             statuses=CHOICES["status"],
             alarms=[{"name": a.name, "severity": a.severity, "advice": a.advice} for a in ALARMS],
-            packs=pack_objects(pipeline, list(pipeline.roster.packs)),
+            packs=[pack | {"cells": len(members[pack["pack"]])} for pack in packs],
             cells=cells,
         )
 

@@ -69,6 +69,7 @@ def run_demo(http: str | None, duration_s: float, show: Callable[[Moment], None]
                 "cell": _CELL,
             }
         )
+        log.info("preparing the simulated pack")
         demo_pack.true_soh()  # Compiles the simulator before the clock starts.
         uvloop.run(_serve_and_feed(config, duration_s, show))
 

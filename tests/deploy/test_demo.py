@@ -32,10 +32,11 @@ def running(command, **options):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """With no terminal, its usual port taken, and a broker in the environment to be ignored."""
+    """With no terminal or Unicode, its usual port taken, and a broker setting to ignore."""
     scratch, out = tmp_path_factory.mktemp("tmp"), tmp_path_factory.mktemp("demo") / "out"
     environment = os.environ | {
         "TMPDIR": str(scratch),
+        "PYTHONIOENCODING": "ascii",
         "BMS_MQTT__BROKER": f"mqtt://127.0.0.1:{free_port()}",
     }
     with contextlib.ExitStack() as stack:
@@ -126,7 +127,7 @@ def test_the_demo_finds_the_weak_cell_then_stops_and_leaves_nothing(demo):
     output = demo.out.read_text()
     assert "Traceback" not in output
     assert "\x1b" not in output
-    rows = re.findall(r"^[1-4] +([\d.]+) ± *[\d.]+ +([\d.]+)", output, re.MULTILINE)[-4:]
+    rows = re.findall(r"^[1-4] +([\d.]+) \+/- *[\d.]+ +([\d.]+)", output, re.MULTILINE)[-4:]
     estimates, truths = ([float(soc) for soc in column] for column in zip(*rows, strict=True))
     assert estimates == pytest.approx(truths, abs=5)
     assert not list(demo.tmp.iterdir())

@@ -84,7 +84,7 @@ function packNode(pack, cells, selectedKey) {
     live.voltage_v != null && sized(live.voltage_v, "V"),
     live.current_a != null && (live.current_a ? flow : "at rest"),
   ].filter(Boolean).join(", "));
-  setFacts(view.dl, live.imbalance_ratio == null ? [] : [
+  setFacts(view.dl, live.imbalance_ratio == null || pack.cells < 2 ? [] : [
     ["Usable", sized(pack.capacity_ah, "Ah")],
     ["Imbalance", percent(pack.imbalance_ratio)],
     ["Balancing gains", sized(pack.balancing_gain_ah, "Ah")],
