@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 KEPT_SAMPLES = 60_000
 """An hour of sixteen sensors at 1 Hz, in about 12 MB."""
 _BATCH = 20  # The most that is sent twice after a lost connection.
-_PARTING_S = 2.0
+_PARTING_S = 1.0
 
 
 class Bridge:
