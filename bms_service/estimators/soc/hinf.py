@@ -18,19 +18,21 @@ from bms_service.cell.circuit import (
     step_hysteresis,
 )
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import full_charge
-from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, first_guess, gap_sigma, report
+from bms_service.estimators.soc import full_charge, load
+from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, gap_sigma, report
+from bms_service.estimators.soc.guess import past_load, weigh_guess
 from bms_service.jit import Record, kernel
 
 SLOPE_REACH = 0.02  # Of SoC either way, to smooth the OCV table's corners.
-RESCHEDULE_K = 0.1  # A change of temperature that moves the resistances by about 0.3 %.
+RESCHEDULE_K = 0.2  # A change of temperature that moves the resistances by about 0.5 %.
 DROP_DOUBT = 0.2  # The share of the profile's resistance.sigma that shows in the voltage.
-ERROR_LASTS_S = 60.0  # Samples closer than this repeat the same voltage error.
-RC_SIGMA_C = 0.3  # The load that a cell may have been under before a start or in a gap.
 OFFSET_C = 0.03  # The current bias that the interval allows for.
-LOAD_LASTS_S = 5.0  # Snapshots further apart than this miss some of the load.
-SCATTER_SAMPLES = 30.0  # The memory of how much the load varies between samples.
-NEGLIGIBLE = 1e-4  # Of SoC. A start-up error below this needs no gain of its own.
+SPARSE_S = 2.0  # Samples further apart than this may miss some of the load.
+
+ERROR_LASTS_S = 120.0  # In the start-up, samples closer than this repeat one voltage error.
+UNSEEN_C = 0.5  # The doubt in the load before a start, or in a gap.
+PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
+NEGLIGIBLE = 0.002  # Of SoC. The start-up ends when its own error is below this.
 
 _SCHEDULE = np.dtype(
     [
@@ -52,11 +54,13 @@ STATE = np.dtype(
         ("schedule", _SCHEDULE),  # The circuit near the present SoC and temperature.
         ("dt_s", "f8"),
         ("settling", "f8", (PAIRS,)),  # 1 - exp(-dt / tau)
-        ("start_variance", "f8"),  # Of the SoC error from the start and from unseen current.
-        ("start_rc_a", "f8", (PAIRS,)),  # The doubt in each RC current from the same.
         ("steady_sigma", "f8"),  # Of the SoC error that the disturbances keep up.
-        ("previous_a", "f8"),
-        ("scatter_a2", "f8"),
+        ("start_variance", "f8"),  # Of the SoC error from the start and from unseen current.
+        ("unseen_a", "f8", (PAIRS,)),  # The doubt in each RC current from the same.
+        ("past_a", "f8"),  # The mean load before the start, judged by the load since...
+        ("past_s", "f8"),  # ...over this time.
+        ("past_share", "f8"),  # How much of that load the slow pair still carries.
+        ("load", load.STATE),
         ("full_charge", full_charge.STATE),
     ],
     align=True,
@@ -73,14 +77,16 @@ def start(
     guess_sigma: float,
     gains: Record,
 ) -> None:
-    soc, sigma = first_guess(model, step, soc_guess, guess_sigma)
-    state.schedule.row = -1
-    state.dt_s = -1.0
+    soc, sigma = weigh_guess(model, step, soc_guess, guess_sigma)
+    state.schedule.row, state.dt_s = -1, -1.0
     state.start_variance, state.steady_sigma = sigma**2, 0.0
-    state.previous_a, state.scatter_a2 = step.current_a, 0.0
-    for k in range(PAIRS):
-        state.start_rc_a[k] = RC_SIGMA_C * model.capacity_ah
     clear(belief)
+    for k in range(PAIRS):
+        state.unseen_a[k] = UNSEEN_C * model.capacity_ah
+    state.past_a, state.past_share = past_load(model, step)
+    state.past_s = PAST_LOAD_S
+    belief.rc_current_a[PAIRS - 1] = state.past_share * state.past_a
+    load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
     report(belief, soc, sigma)
 
@@ -88,37 +94,29 @@ def start(
 @kernel
 def advance(state: Record, belief: Record, model: Record, step: Record, gains: Record) -> None:
     near, rc_a, settling = state.schedule, belief.rc_current_a, state.settling
-    if step.dt_s != state.dt_s:
-        state.dt_s = step.dt_s
-        for k in range(PAIRS):
-            settling[k] = -math.expm1(-step.dt_s / model.tau_s[k])
-
     soc_per_a = step.dt_s / (3600 * step.capacity_ah)
-    soc = belief.soc - step.mean_current_a * soc_per_a
+    soc = _predict(state, belief, model, step, soc_per_a)
     row = int(min(max(soc, 0.0), 1.0) * (len(gains.soc) - 1) + 0.5)
     if row != near.row or abs(step.temperature_c - near.temperature_c) > RESCHEDULE_K:
         _reschedule(near, model, gains, row, step.temperature_c)
-    belief.hysteresis = step_hysteresis(model, belief.hysteresis, -step.mean_current_a * soc_per_a)
 
     # The correction is implicit, so however long the step it cannot overshoot the voltage.
     drop_v = near.series_ohm * step.current_a
     loop_ohm = near.total_ohm + gains.soc[row] * near.slope_v * soc_per_a
     for k in range(PAIRS):
-        rc_a[k] += settling[k] * (step.mean_current_a - rc_a[k])
         drop_v += near.pair_ohm[k] * rc_a[k]
         loop_ohm += gains.rc[row, k] * near.pair_ohm[k] * settling[k]
-    beside_v = near.hysteresis_v * belief.hysteresis + charging_rise(model, soc, rc_a[1]) - drop_v
-    belief.innovation_v = step.voltage_v - beside_v - ocv(model, soc)
+    rest_v = step.voltage_v + drop_v - near.hysteresis_v * belief.hysteresis
+    rest_v -= charging_rise(model, soc, rc_a[1])
+    belief.innovation_v = error_v = rest_v - ocv(model, soc)
     doubt_v = near.doubt_v + DROP_DOUBT * model.resistance_sigma * abs(drop_v)
     doubt_v += near.total_ohm * step.current_sigma_a
 
-    _doubt_unseen_current(state, model, step, soc_per_a)
-    error_v = belief.innovation_v
     if state.start_variance > NEGLIGIBLE**2:
-        soc = _start_up(state, model, step, soc, step.voltage_v - beside_v, doubt_v)
-        error_v = step.voltage_v - beside_v - ocv(model, soc)
+        soc = _start_up(state, model, step, soc, error_v, doubt_v)
+        error_v = rest_v - ocv(model, soc)
     if not step.gap:
-        correction_a = error_v / loop_ohm
+        correction_a = error_v * (1 / loop_ohm)
         soc += gains.soc[row] * soc_per_a * correction_a
         for k in range(PAIRS):
             rc_a[k] -= gains.rc[row, k] * settling[k] * correction_a
@@ -128,6 +126,38 @@ def advance(state: Record, belief: Record, model: Record, step: Record, gains: R
         soc, state.start_variance, state.steady_sigma = model.full_soc, 0.0, full_charge.SIGMA
     sigma = math.sqrt(state.start_variance + state.steady_sigma**2)
     report(belief, soc, min(sigma, 2 * UNKNOWN_SIGMA))
+
+
+@kernel
+def _predict(state: Record, belief: Record, model: Record, step: Record, soc_per_a: float) -> float:
+    """Pass the current through the circuit, and doubt what was not seen of it. Gives the SoC."""
+    rc_a, settling, slow = belief.rc_current_a, state.settling, PAIRS - 1
+    if step.dt_s != state.dt_s:
+        state.dt_s = step.dt_s
+        for k in range(PAIRS):
+            settling[k] = -math.expm1(-step.dt_s / model.tau_s[k])
+    mean_a, unseen_a, sparse = step.mean_current_a, 0.0, False
+    if step.gap:
+        unseen_a = UNSEEN_C * model.capacity_ah
+        state.start_variance = min(state.start_variance + gap_sigma(step) ** 2, UNKNOWN_SIGMA**2)
+    elif step.dt_s > SPARSE_S:
+        load.watch(state, step)
+        mean_a, variance = load.over(state, step, step.dt_s)
+        unseen_a, sparse = math.sqrt(variance), True
+        state.start_variance += variance * soc_per_a**2
+    for k in range(PAIRS):
+        lately_a = load.over(state, step, settling[k] * model.tau_s[k])[0] if sparse else mean_a
+        rc_a[k] += settling[k] * (lately_a - rc_a[k])
+        # The floor keeps this out of the denormal numbers, which are slow.
+        state.unseen_a[k] += settling[k] * (unseen_a + 1e-9 - state.unseen_a[k])
+    if state.past_share > 0.01:
+        state.past_s += step.dt_s
+        state.past_share *= 1 - settling[slow]
+        change_a = (mean_a - state.past_a) * step.dt_s / state.past_s
+        state.past_a += change_a
+        rc_a[slow] += state.past_share * change_a
+    belief.hysteresis = step_hysteresis(model, belief.hysteresis, -mean_a * soc_per_a)
+    return float(belief.soc - mean_a * soc_per_a)
 
 
 @kernel
@@ -147,32 +177,18 @@ def _reschedule(near: Record, model: Record, gains: Record, row: int, temperatur
 
 
 @kernel
-def _doubt_unseen_current(state: Record, model: Record, step: Record, soc_per_a: float) -> None:
-    """Add what a gap, or the load between two snapshots, may have moved."""
-    change_a = step.current_a - state.previous_a
-    state.previous_a = step.current_a
-    state.scatter_a2 += (0.5 * change_a**2 - state.scatter_a2) * (1 / SCATTER_SAMPLES)
-    for k in range(PAIRS):
-        unseen_a = RC_SIGMA_C * model.capacity_ah if step.gap else 0.0
-        state.start_rc_a[k] += state.settling[k] * (unseen_a - state.start_rc_a[k])
-    if step.gap:
-        state.start_variance = min(state.start_variance + gap_sigma(step) ** 2, UNKNOWN_SIGMA**2)
-    elif step.dt_s > LOAD_LASTS_S:
-        state.start_variance += state.scatter_a2 * soc_per_a**2 * (1 - LOAD_LASTS_S / step.dt_s)
-
-
-@kernel
 def _start_up(
-    state: Record, model: Record, step: Record, soc: float, rest_v: float, doubt_v: float
+    state: Record, model: Record, step: Record, soc: float, error_v: float, doubt_v: float
 ) -> float:
     """Move SoC towards the one that the voltage implies, as a scalar Kalman filter would."""
     near, sigma = state.schedule, math.sqrt(state.start_variance)
     for k in range(PAIRS):
-        doubt_v += near.pair_ohm[k] * state.start_rc_a[k]
-    slope_v, error_v = near.slope_v, rest_v - ocv(model, soc)
+        doubt_v += near.pair_ohm[k] * state.unseen_a[k]
+    doubt_v += near.total_ohm * OFFSET_C * model.capacity_ah
+    slope_v = near.slope_v
     if sigma > SLOPE_REACH:
         # The secant to the implied SoC, as a tangent would overshoot or stall on a bent curve.
-        implied = soc_at(model, rest_v)
+        implied = soc_at(model, ocv(model, soc) + error_v)
         slope_v = ocv_slope(model, (soc + implied) / 2, max(abs(soc - implied) / 2, sigma))
     independent = min(step.dt_s / ERROR_LASTS_S, 1.0)
     seen_v2 = independent * slope_v**2 * state.start_variance
@@ -193,4 +209,4 @@ def _carry_errors(state: Record, step: Record, soc_per_a: float, doubt_v: float)
     miscount_a2 += (near.steady_a_per_v * doubt_v) ** 2
     kept = 1 / (1 + near.steady_a_per_v * near.slope_v * soc_per_a)
     state.steady_sigma = kept * (state.steady_sigma + math.sqrt(miscount_a2) * soc_per_a)
-    state.start_variance *= kept**2
+    state.start_variance = kept**2 * state.start_variance + 1e-20

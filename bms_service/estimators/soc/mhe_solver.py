@@ -16,9 +16,10 @@ from bms_service.jit import Record, kernel
 
 HORIZON = 20
 
-# The state: SoC, three RC currents, a voltage error, then the parameters, which only drift.
-SOC, RC, VOLTAGE_ERROR, OFFSET, SERIES_SCALE, PAIR_SCALE, LOG_RATE = 0, 1, 4, 5, 6, 7, 8
-MOVING, SIZE = 5, 9
+# The state: SoC, three RC currents, two errors of the model, then the parameters, which only drift.
+SOC, RC, VOLTAGE_ERROR, OCV_ERROR = 0, 1, 4, 5
+OFFSET, SERIES_SCALE, PAIR_SCALE, LOG_RATE = 6, 7, 8, 9
+MOVING, SIZE = 6, 10
 
 BOUND_TOLERANCE = 1e-7  # Of SoC. Far below what any cell can show.
 EXACT_VARIANCE = 1e-16  # Of a bound. Not zero, as two pins can say the same thing.
@@ -40,9 +41,10 @@ STAGE = np.dtype(
     [
         ("x", "f8", (SIZE,)),  # The present trajectory.
         ("move", "f8", (SIZE,)),
-        # A is the identity for the parameters, and these three entries in each moving row.
+        # A is the identity for the parameters, and these four entries in each moving row.
         ("decay", "f8", (MOVING,)),
         ("by_offset", "f8", (MOVING,)),
+        ("by_scale", "f8", (MOVING,)),
         ("by_rate", "f8", (MOVING,)),
         ("defect", "f8", (SIZE,)),  # f(x[k-1]) - x[k]
         ("drift", "f8", (SIZE,)),  # The diagonal of Q.
@@ -127,18 +129,23 @@ def _factorise(problem: Record, keep_covariances: bool) -> None:
 
 
 @kernel
+def _carry(stage: Record, i: int, own: float, offset: float, scale: float, rate: float) -> float:
+    """Row i of A, times a vector of which it needs these four entries."""
+    parameters = stage.by_offset[i] * offset + stage.by_scale[i] * scale + stage.by_rate[i] * rate
+    return float(stage.decay[i] * own + parameters)
+
+
+@kernel
 def _predict(filtered: Record, stage: Record) -> None:
     """d <- A d + defect; P <- A P A' + Q."""
     d, p = filtered.mean, filtered.covariance
     for i in range(MOVING):
-        decay, by_offset, by_rate = stage.decay[i], stage.by_offset[i], stage.by_rate[i]
-        d[i] = decay * d[i] + by_offset * d[OFFSET] + by_rate * d[LOG_RATE]
+        d[i] = _carry(stage, i, d[i], d[OFFSET], d[PAIR_SCALE], d[LOG_RATE])
         for j in range(SIZE):
-            p[i, j] = decay * p[i, j] + by_offset * p[OFFSET, j] + by_rate * p[LOG_RATE, j]
+            p[i, j] = _carry(stage, i, p[i, j], p[OFFSET, j], p[PAIR_SCALE, j], p[LOG_RATE, j])
     for i in range(MOVING):
-        decay, by_offset, by_rate = stage.decay[i], stage.by_offset[i], stage.by_rate[i]
         for j in range(i + 1):
-            p[j, i] = decay * p[j, i] + by_offset * p[j, OFFSET] + by_rate * p[j, LOG_RATE]
+            p[j, i] = _carry(stage, i, p[j, i], p[j, OFFSET], p[j, PAIR_SCALE], p[j, LOG_RATE])
     for i in range(SIZE):
         d[i] += stage.defect[i]
         p[i, i] += stage.drift[i]
@@ -185,6 +192,7 @@ def _substitute(problem: Record) -> None:
                 stage.move[i] = stage.defect[i] + stage.drift[i] * adjoint[i]
             for i in range(MOVING):
                 adjoint[OFFSET] += stage.by_offset[i] * adjoint[i]
+                adjoint[PAIR_SCALE] += stage.by_scale[i] * adjoint[i]
                 adjoint[LOG_RATE] += stage.by_rate[i] * adjoint[i]
                 adjoint[i] *= stage.decay[i]
 
@@ -197,11 +205,7 @@ def _substitute(problem: Record) -> None:
         d = problem.stages[slot(problem, k - 1)].move
         stage = problem.stages[slot(problem, k)]
         for i in range(MOVING):
-            stage.move[i] += (
-                stage.decay[i] * d[i]
-                + stage.by_offset[i] * d[OFFSET]
-                + stage.by_rate[i] * d[LOG_RATE]
-            )
+            stage.move[i] += _carry(stage, i, d[i], d[OFFSET], d[PAIR_SCALE], d[LOG_RATE])
         for i in range(MOVING, SIZE):
             stage.move[i] += d[i]
 
