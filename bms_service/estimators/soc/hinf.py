@@ -141,12 +141,14 @@ def _predict(state: Record, belief: Record, model: Record, step: Record, soc_per
         unseen_a = UNSEEN_C * model.capacity_ah
         state.start_variance = min(state.start_variance + gap_sigma(step) ** 2, UNKNOWN_SIGMA**2)
     elif step.dt_s > SPARSE_S:
-        load.watch(state, step)
-        mean_a, variance = load.over(state, step, step.dt_s)
+        load.watch(state.load, step)
+        mean_a, variance = load.over(state.load, step, step.dt_s)
         unseen_a, sparse = math.sqrt(variance), True
         state.start_variance += variance * soc_per_a**2
     for k in range(PAIRS):
-        lately_a = load.over(state, step, settling[k] * model.tau_s[k])[0] if sparse else mean_a
+        lately_a = (
+            load.over(state.load, step, settling[k] * model.tau_s[k])[0] if sparse else mean_a
+        )
         rc_a[k] += settling[k] * (lately_a - rc_a[k])
         # The floor keeps this out of the denormal numbers, which are slow.
         state.unseen_a[k] += settling[k] * (unseen_a + 1e-9 - state.unseen_a[k])

@@ -88,7 +88,7 @@ def weigh_step(window: Record, stage: Record, model: Record, step: Record) -> No
     passed = abs(step.mean_current_a) * soc_per_a
     unseen_a2 = step.current_sigma_a**2
     if not step.gap:
-        unseen_a2 += load.over(window, step, step.dt_s)[1]
+        unseen_a2 += load.over(window.load, step, step.dt_s)[1]
     drift[SOC] = SOC_WALK**2 * step.dt_s + gap_sigma(step) ** 2 + unseen_a2 * soc_per_a**2
     drift[SOC] += passed * (step.capacity_sigma_ah / step.capacity_ah) ** 2
     level_a = (GAP_LOAD_C if step.gap else PAIR_NOISE_C) * model.capacity_ah

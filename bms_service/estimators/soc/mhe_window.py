@@ -154,11 +154,11 @@ def _take_current(window: Record, sample: Record, model: Record, step: Record) -
     sample.measured = 0.0 if step.gap else 1.0
     sample.soc_per_a = step.dt_s / (3600 * step.capacity_ah)
     if not step.gap:
-        load.watch(window, step)
-    sample.mean_current_a = sample.measured * load.over(window, step, step.dt_s)[0]
+        load.watch(window.load, step)
+    sample.mean_current_a = sample.measured * load.over(window.load, step, step.dt_s)[0]
     for k in range(PAIRS):
         sample.lags[k] = step.dt_s / model.tau_s[k]
-        remembered_a, _ = load.over(window, step, min(step.dt_s, model.tau_s[k]))
+        remembered_a, _ = load.over(window.load, step, min(step.dt_s, model.tau_s[k]))
         sample.pair_current_a[k] = sample.measured * remembered_a
 
 
