@@ -43,15 +43,15 @@ class Intake:
         self.decoder.connected()
         self._store.recent.mark()
 
-    def take(self, messages: list[Message], backlog_qos: int | None = None) -> None:
-        """Messages of `backlog_qos` and above have waited, so their arrival is not their time."""
+    def take(self, messages: list[Message], backlog: bool) -> None:
+        """Messages of a `backlog` have waited, so their arrival is not their time."""
         feed, size = self.decoder.feed, 0
         for message in messages:
-            topic, payload, arrival_s, qos, retain, dup, _ = message
+            topic, payload, arrival_s, _, retain, dup, _ = message
             if topic.endswith(("/set", "/status")) and self._control(message):
                 continue
             flags = RETAINED if retain else 0
-            if dup or (backlog_qos is not None and qos >= backlog_qos):
+            if dup or backlog:
                 flags |= BACKLOG
                 self._may_repeat = True
             feed(topic, payload, arrival_s, flags)

@@ -32,6 +32,7 @@ QUEUE_BYTES = 16 << 20
 BATCH_MESSAGES = 1000
 """The most in one batch, so that the loop's other work gets its turn."""
 KEEPALIVE_S = 30
+_REPLY_S = 60.0  # A reply may come behind a long backlog.
 _READ_BYTES = 1 << 18
 _TLS_RECORD_BYTES = 1 << 14
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -54,8 +55,8 @@ class Link:
 
     def __init__(self, client: aiomqtt.Client, name: str) -> None:
         self.name = name
-        self.resumed = False
-        """The broker had kept our session, so it may have a backlog."""
+        self.behind = False
+        """A backlog may be arriving, and none of it is dropped. A resumed session starts so."""
         self.dropped = 0
         """QoS 0 messages that found the queue full."""
         self._client = client
@@ -89,14 +90,16 @@ class Link:
 
     async def subscribe(self, topics: Sequence[str], qos: int = 1) -> None:
         with self._translated():
-            codes: Any = await self._client.subscribe([(topic, qos) for topic in topics])
+            codes: Any = await self._client.subscribe(
+                [(topic, qos) for topic in topics], timeout=_REPLY_S
+            )
         for topic, code in zip(topics, codes, strict=False):
             if code.is_failure:
                 raise BrokerError(f"{self.name} refused a subscription to {topic}: check its ACL")
 
     async def unsubscribe(self, topics: Sequence[str]) -> None:
         with self._translated():
-            await self._client.unsubscribe(list(topics))
+            await self._client.unsubscribe(list(topics), timeout=_REPLY_S)
 
     async def receive(self) -> list[Message]:
         """The next messages, at least one. Pass them to `ack` once they are safe."""
@@ -184,7 +187,7 @@ class Link:
 
     def _hand_over(self, packet: bytes) -> None:
         if packet[:3] == b"\x20\x02\x01":  # CONNACK with "session present".
-            self.resumed = True
+            self.behind = True
         stream = io.BytesIO(packet)
 
         def read(size: int) -> bytes:
@@ -197,7 +200,7 @@ class Link:
 
     def _enqueue(self, messages: list[Message]) -> None:
         if self._full():
-            kept = [message for message in messages if message.qos]
+            kept = [message for message in messages if message.qos or self.behind]
             self.dropped += len(messages) - len(kept)
             messages = kept
             if kept and (connection := self._paho.socket()):

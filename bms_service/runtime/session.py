@@ -20,7 +20,7 @@ STALL_S = 5.0
 """What waited this long for us, as in a paused process, is a backlog too."""
 _SETTLE_S = 0.2  # A broker may take a moment to start on its queue.
 _QUIET_ROUNDS = 3
-_LONGEST_BACKLOG_S = 60.0  # A busy stream on a slow link never has a quiet round.
+_LONGEST_BACKLOG_S = 120.0  # A busy stream on a slow link never has a quiet round.
 _GOODBYE_S = 3.0
 
 
@@ -38,7 +38,7 @@ class Receiver(Protocol):
 
     def subscriptions(self) -> list[str]: ...
     def connected(self) -> None: ...
-    def take(self, messages: list[Message], backlog_qos: int | None) -> None: ...
+    def take(self, messages: list[Message], backlog: bool) -> None: ...
     def tick(self, now_s: float, connected: bool) -> None: ...
 
 
@@ -71,9 +71,8 @@ class Session:
         self._quiet = quiet
         self._status_topic = f"{settings.prefix}/status"
         self._link: Link | None = None
-        self._backlog_qos: int | None = None
-        self._waited = 0
-        self._behind = asyncio.Event()
+        self._taken = 0
+        self._stalled = asyncio.Event()
         self._awake_s = time.monotonic()
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -102,14 +101,13 @@ class Session:
         if not (link and link.waiting):
             self._status.lag_s = 0.0
         # While a queue drains, a cell's silence says nothing of the cell.
-        if not link or self._backlog_qos is None:
+        if not (link and link.behind):
             self._intake.tick(time.time() - self._status.lag_s, self.live.is_set())
         if link and self.live.is_set():
             link.send(self._intake.decoder.keepalives(time.time()))
 
     async def _attend(self, link: Link, stop: asyncio.Event) -> None:
         self._link = link
-        self._backlog_qos = 1 if link.resumed else None
         self._intake.connected()
         self._publisher.attach(link)
         try:
@@ -145,7 +143,7 @@ class Session:
         self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
         notify(f"STATUS=connected to {link.name}")
         while True:
-            await self._behind.wait()
+            await self._stalled.wait()
             await self._catch_up(link)
 
     async def _receive(self, link: Link) -> None:
@@ -161,11 +159,10 @@ class Session:
 
     def _take(self, link: Link, messages: list[Message]) -> None:
         self._notice_stall()
-        self._intake.take(messages, self._backlog_qos)
+        self._intake.take(messages, link.behind)
         link.ack(messages)
         self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
-        if self._backlog_qos is not None:
-            self._waited += sum(message.qos >= self._backlog_qos for message in messages)
+        self._taken += len(messages)
         if link.dropped:
             self._intake.decoder.rejections.add("queue_full", "a flood at QoS 0", link.dropped)
             link.dropped = 0
@@ -176,19 +173,19 @@ class Session:
         While the broker has a queue, each acknowledgement releases another message. So the queue
         is empty once round trips to the broker bring nothing.
         """
-        if self._backlog_qos is not None:
+        if link.behind:
             await asyncio.sleep(_SETTLE_S)
             deadline_s, quiet = time.monotonic() + _LONGEST_BACKLOG_S, 0
             while quiet < _QUIET_ROUNDS and time.monotonic() < deadline_s:
-                self._waited = 0
+                self._taken = 0
                 await link.unsubscribe([self._status_topic])  # Never subscribed: only an echo.
-                quiet = 0 if self._waited or link.waiting else quiet + 1
-        self._backlog_qos = None
-        self._behind.clear()
+                quiet = 0 if self._taken or link.waiting else quiet + 1
+        link.behind = False
+        self._stalled.clear()
 
     def _notice_stall(self) -> None:
         now_s = time.monotonic()
         if now_s - self._awake_s > STALL_S and self._link:
-            self._backlog_qos = 0
-            self._behind.set()
+            self._link.behind = True
+            self._stalled.set()
         self._awake_s = now_s

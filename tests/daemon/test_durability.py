@@ -8,9 +8,10 @@ import threading
 import time
 
 import numpy as np
+import pytest
 
 from tests.daemon.support import as_messages, send_quickly, simulated, uninterrupted
-from tests.support import bms
+from tests.support import Mosquitto, bms
 
 UNTIMED = json.dumps({"voltage_v": 3.7, "current_a": 1.0})
 
@@ -59,13 +60,23 @@ def test_a_broker_restart_loses_no_sample(mosquitto, service, client):
     daemon.stop()
 
 
-def test_the_will_and_a_backlog_without_times(mosquitto, service, client):
+@pytest.fixture
+def queueing(tmp_path):
+    """A Mosquitto that queues QoS 0 too, and lets its default of 20 messages be in flight."""
+    extra = "allow_anonymous true\nqueue_qos0_messages true\nmax_inflight_messages 20"
+    with Mosquitto(tmp_path, extra) as broker:
+        yield broker
+
+
+def test_the_will_and_a_backlog_without_times(queueing, service, client):
+    mosquitto = queueing
     bridge, daemon = client(mosquitto.port, "bms/status"), service(mosquitto.url).start()
     daemon.kill()
     bridge.publish([("bms/a/1/telemetry", UNTIMED)] * 3000)
-    bridge.publish([("bms/a/2/telemetry", UNTIMED)], qos=0, retain=True)
+    send_quickly(mosquitto.url, [("bms/a/3/telemetry", UNTIMED.encode())] * 100_000)
+    bridge.publish([("bms/a/2/telemetry", UNTIMED)], retain=True)
     daemon.start()
-    assert (daemon.rejected("backlog"), daemon.rejected("retained")) == (3000, 1)
+    assert (daemon.rejected("backlog"), daemon.rejected("retained")) == (103_001, 1)
     bridge.publish([("bms/a/1/telemetry", UNTIMED)] * 3)
     daemon.wait(lambda: daemon.metric("bms_samples_total") == 3)
     daemon.wait(lambda: bridge.payloads("bms/status")[-2:] == [b"offline", b"online"])

@@ -61,13 +61,13 @@ def test_only_what_is_acknowledged_is_forgotten(mosquitto):
 
     async def scenario():
         async with connect(settings, "keeper") as link:
-            assert not link.resumed
+            assert not link.behind
             await link.subscribe(["t"])
             link.send([("t", b"%d" % n) for n in range(5)], qos=1)
             link.ack((await receive(link, 5, ack=False))[:3])
             await link.drain()
         async with connect(settings, "keeper") as link:
-            assert link.resumed
+            assert link.behind
             return await receive(link, 2)
 
     assert [(m.payload, m.dup) for m in run(scenario())] == [(b"3", True), (b"4", True)]
