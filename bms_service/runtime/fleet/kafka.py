@@ -76,11 +76,11 @@ def describe(error: Exception) -> str:
 class Writer:
     """Writes to one topic, in order for each key."""
 
-    def __init__(self, fleet: FleetSettings, topic: str) -> None:
+    def __init__(self, fleet: FleetSettings, topic: str, patience_s: float = PATIENCE_S) -> None:
         self._address, self._topic = fleet.kafka, topic
         self._failure: KafkaError | None = None
         self._settings = {
-            "message.timeout.ms": int(1000 * PATIENCE_S),
+            "message.timeout.ms": int(1000 * patience_s),
             "socket.nagle.disable": True,
             **client_settings(fleet),
             "enable.idempotence": True,

@@ -17,6 +17,7 @@ from quixstreams import Application, State, message_context
 from quixstreams.exceptions import QuixException
 from quixstreams.sinks import BaseSink
 from quixstreams.state.exceptions import InvalidStoreChangelogOffset
+from quixstreams.state.rocksdb import RocksDBOptions
 
 from bms_service.errors import UserError
 from bms_service.outputs import metrics
@@ -35,6 +36,9 @@ TICK_S = 1.0
 LAG_TICKS = 10
 """A cell is stale only by the longest lag in this many ticks: partitions catch up in turns."""
 MIN_COMMIT_S = 0.25
+OUTAGE_S = 120.0  # Without Kafka for this long, the worker exits.
+# For each partition. The engine's 64 MB and 1 GB suit a store that is read, and ours seldom is.
+STORE_OPTIONS = RocksDBOptions(write_buffer_size=2 << 20, block_cache_size=1 << 20)
 
 
 class Worker(BaseSink):
@@ -52,11 +56,12 @@ class Worker(BaseSink):
         self._rejections = Rejections()
         self._quiet = QuietLog(self._rejections)
         self._share = Share(config, self._rejections)
-        self._writer = kafka.Writer(config.fleet, config.fleet.estimates_topic)
+        self._writer = kafka.Writer(config.fleet, config.fleet.estimates_topic, OUTAGE_S)
         self._lags_s = deque([0.0], maxlen=LAG_TICKS)
         self._flushed_s = -math.inf
         for settings in config.every_setting():
             self._share.pipeline.prepare(settings)
+        self._ticked_s = time.monotonic()
 
     def take(self, value: bytes, key: bytes, time_ms: int, _headers: object, state: State) -> None:  # type: ignore[type-arg]
         context = message_context()
@@ -77,10 +82,13 @@ class Worker(BaseSink):
         with self._lock:
             self._flushed_s = time.monotonic()
             self._writer.write(self._share.news())
-            self._writer.confirm()
+        self._writer.confirm()
 
     def tick(self) -> None:
         with self._lock:
+            # If the worker itself was held up, records wait whose lag it has not seen yet.
+            late_s = time.monotonic() - self._ticked_s - TICK_S
+            self._ticked_s, self._lags_s[-1] = time.monotonic(), max(self._lags_s[-1], late_s)
             self._share.expire(time.time() - max(self._lags_s))
             self._lags_s.append(0.0)
             self._quiet.report_rejections()
@@ -192,6 +200,8 @@ def _build(config: Config, worker: Worker, folder: Path, cluster_id: str) -> App
         on_consumer_error=_raise_quietly,
         on_processing_error=_raise_quietly,
         state_dir=folder,
+        rocksdb_options=STORE_OPTIONS,
+        broker_availability_timeout=OUTAGE_S,
         loglevel=None,
     )
     engine.worker = worker
