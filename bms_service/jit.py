@@ -4,6 +4,7 @@ numba's own cache misses a change in a callee's file, and fails at import when n
 writable. Here a kernel's cache is keyed by the source of its module and all that it imports.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -26,12 +27,16 @@ _IMPORT = re.compile(r"^from (bms_service[\w.]*) import (\([^)]*\)|.*)", re.MULT
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, and so needs no reference counting."""
-    return _compile(function, _nrt=False)
-
-
-def allocating_kernel(function: Function) -> Function:
-    """Compile a function that makes arrays. Keep these off the per-sample path."""
-    return _compile(function, _nrt=True)
+    # No fastmath: it would remove the NaN checks.
+    compiled = numba.njit(error_model="numpy", nogil=True, _nrt=False)(function)
+    if cache_dir() and function.__module__.startswith("bms_service."):
+        usual = numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.SourceLocator"
+        try:
+            compiled._cache = _Cache(function)
+        finally:
+            numba.config.CACHE_LOCATOR_CLASSES = usual
+    return cast(Function, compiled)
 
 
 @functools.cache
@@ -51,19 +56,6 @@ def cache_dir() -> Path | None:
             if os.access(folder, os.W_OK):
                 return Path(folder)
     return None
-
-
-def _compile(function: Function, **options: bool) -> Function:
-    # No fastmath: it would remove the NaN checks.
-    compiled = numba.njit(error_model="numpy", nogil=True, **options)(function)
-    if cache_dir() and function.__module__.startswith("bms_service."):
-        usual = numba.config.CACHE_LOCATOR_CLASSES
-        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.SourceLocator"
-        try:
-            compiled.enable_caching()
-        finally:
-            numba.config.CACHE_LOCATOR_CLASSES = usual
-    return cast(Function, compiled)
 
 
 @functools.cache
@@ -110,3 +102,18 @@ class SourceLocator(caching._CacheLocator):  # type: ignore[misc]
     @classmethod
     def from_function(cls, function: Callable[..., Any], path: str) -> "SourceLocator":
         return cls(function, path)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba's own first imports all that compiling needs: 45 MB, and half a second.
+        try:
+            return self._load_overload(signature, context)
+        except Exception:  # A file cut short by a power cut. It is compiled and written again.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk only costs the next start its speed.
+            super().save_overload(signature, compiled)

@@ -67,6 +67,7 @@ class Batch(NamedTuple):
     accepted: NDArray[np.bool_]
     estimates: Table
     """Blank rows to fill, or none if they are not wanted."""
+    outlook: bool
     changes: Table
     cursor: Table
 
@@ -119,7 +120,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
             if len(batch.estimates):
                 estimate = batch.estimates[cursor.accepted]
                 estimate.cell = sample.cell
-                describe(cell, setup, tables.digests, estimate)
+                describe(cell, setup, tables.digests, estimate, batch.outlook)
             cursor.accepted += 1
 
         switched = alarms ^ shown(cell)

@@ -14,7 +14,7 @@ from bms_service.pipeline.archive import read_archive, write_archive
 from bms_service.pipeline.bank import Bank
 from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
 from bms_service.pipeline.guard.verdicts import REASON_NAMES
-from bms_service.pipeline.learning import Learner, Refitter
+from bms_service.pipeline.learning import Handover, Learner, Refitter
 from bms_service.pipeline.report import describe_cells, describe_pack, mark_stale
 from bms_service.pipeline.results import Estimates, Event, Stepped, blank_estimates, blank_packs
 from bms_service.pipeline.settings import CellSettings
@@ -62,15 +62,18 @@ class Pipeline:
         trial.set_soc(0, 0.5)
         trial._bank.carry_health(0, 1.0)
 
-    def step(self, samples: Samples, every_sample: bool = False) -> Stepped:
-        """Take a batch. With `every_sample`, give an estimate for each accepted sample."""
+    def step(self, samples: Samples, every_sample: bool = False, outlook: bool = True) -> Stepped:
+        """Take a batch. With `every_sample`, give an estimate for each accepted sample.
+
+        Without `outlook` those leave out energy, times and power, which cost more than the step.
+        """
         self._enrol()
         if not samples.flags.carray:  # Any other kind of array would compile the kernel again.
             samples = samples.copy()
         total = len(samples)
         verdicts, accepted = np.empty(total, np.int8), np.empty(total, np.bool_)
         estimates = blank_estimates(total if every_sample else 0)
-        batch = Batch(samples, verdicts, accepted, estimates, self._changes, self._cursor)
+        batch = Batch(samples, verdicts, accepted, estimates, outlook, self._changes, self._cursor)
         done = count = 0
         while done < total:
             tables = self._bank.tables(samples["cell"][done])
@@ -179,7 +182,7 @@ class Pipeline:
         row = self._bank.cells.rows["digest_row"][cell]
         return self._bank.digests.rows[row] if row >= 0 else None
 
-    def adopt(self, cell: int, profile: Profile, handover: "Handover | None" = None) -> None:
+    def adopt(self, cell: int, profile: Profile, handover: Handover | None = None) -> None:
         """Run the cell on a learned profile, from what the refit knows of its present state."""
         bank = self._bank
         bank.use_profile(cell, pack_profile(profile))

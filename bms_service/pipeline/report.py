@@ -25,7 +25,7 @@ def _status(cell: Record) -> int:
 
 
 @kernel
-def describe(cell: Record, setup: Record, digests: Table, estimate: Record) -> None:
+def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outlook: bool) -> None:
     """Fill an estimate that is blank, leaving unknown what the cell has not shown."""
     estimate.status = _status(cell)
     estimate.alarms = shown(cell)
@@ -61,7 +61,7 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record) -> N
         estimate.resistance_ohm = belief.resistance_scale * series_ohm / limits.per_cell
     if belief.offset_known:
         estimate.current_offset_a = belief.offset_a
-    if estimate.status == OK:
+    if outlook and estimate.status == OK:
         look_ahead(cell, setup.model, limits, estimate)
 
 
@@ -70,7 +70,7 @@ def describe_cells(cells: Table, setups: Table, digests: Table, estimates: Table
     """Fill each blank estimate for the cell that it names."""
     for estimate in estimates:
         cell = cells[estimate.cell]
-        describe(cell, setups[cell.setup_row], digests, estimate)
+        describe(cell, setups[cell.setup_row], digests, estimate, True)
 
 
 @kernel
