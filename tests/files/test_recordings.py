@@ -69,3 +69,17 @@ def test_damaged_lines_are_counted_and_shown(tmp_path):
     assert [row[0] for row in result.rows] == [1, 2]
     assert result.skipped == {"malformed": 3}
     assert "line 5" in result.news
+
+
+def test_a_known_bridges_recording_needs_no_configuration(tmp_path):
+    recording = "".join(
+        f"jk/sensor/{sensor}/state {value}\n"
+        for sensor, value in [
+            ("cell_voltage_1", 3.312),
+            ("cell_voltage_2", 3.3),
+            ("current", -12.4),
+        ]
+    )
+    result = read(tmp_path, recording * 4, period_s=5)
+    assert result.rows[-2:] == [(15, 3.312, 12.4, None), (15, 3.3, 12.4, None)]
+    assert result.names[-2:] == ["jk/1", "jk/2"]

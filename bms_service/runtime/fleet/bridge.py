@@ -52,15 +52,15 @@ class Forwarder:
         self.decoder.connected()
         self._failure = None
 
-    def take(self, messages: list[Message], backlog_qos: int | None = None) -> None:
+    def take(self, messages: list[Message], backlog: bool = False) -> None:
         # After a failure, later messages must not overtake those that the broker will send again.
         if self._failure:
             raise self._failure
         size = 0
         try:
-            for topic, payload, arrival_s, qos, retain, dup, _ in messages:
-                waited = dup or (backlog_qos is not None and qos >= backlog_qos)
-                self.decoder.feed(topic, payload, arrival_s, RETAINED * retain | BACKLOG * waited)
+            for topic, payload, arrival_s, _, retain, dup, _ in messages:
+                flags = RETAINED * retain | BACKLOG * (dup or backlog)
+                self.decoder.feed(topic, payload, arrival_s, flags)
                 size += len(payload)
                 if size > _BATCH_BYTES:
                     self._forward()

@@ -16,6 +16,7 @@ from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.table import read_table
 from bms_service.telemetry.files.text import BLOCK_BYTES, Progress, read_blocks
 from bms_service.telemetry.log import Log
+from bms_service.telemetry.recognise import recognise
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import RETAINED, UNTIMED
@@ -38,7 +39,8 @@ def read_batches(
     if line_format:
         blocks = chain([head], rest)
         messages = recordings.read_recording(blocks, line_format, rejections, options.period_s)
-        batches = _decode(messages, decoder, options)
+        first = recordings.read_recording([head], line_format, Rejections(), None)
+        batches = _decode(messages, _with_known_bridges(decoder, first), options)
     elif layout := history.recognise(head):
         batches = history.read_history(head, rest, layout, roster, rejections, options)
     else:
@@ -108,6 +110,17 @@ def _open(path: Path, progress: Progress | None) -> tuple[bytes, Iterator[bytes]
     if not head.strip():
         raise UserError(f"{path} is empty. Give a table or a recording with samples in it.")
     return head, blocks
+
+
+def _with_known_bridges(decoder: Decoder, first: Iterator[Message]) -> Decoder:
+    """With nothing configured and nothing in our own format, use the presets that fit."""
+    # The longest payload of each topic, as a failed reading makes a short one.
+    traffic = {m.topic: m.payload for m in sorted(first, key=lambda m: len(m.payload))}
+    if decoder.sources or any(map(decoder.reads, traffic)) or not (found := recognise(traffic)):
+        return decoder
+    names = ", ".join(f"{source.preset} {source.device!r}" for source in found[:10])
+    log.info("reading it as %s; `bms check` prints that configuration", names)
+    return Decoder(decoder.roster, decoder.rejections, decoder.prefix, found)
 
 
 def _decode(
