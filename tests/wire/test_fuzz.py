@@ -108,9 +108,11 @@ def test_any_json_on_every_topic(document):
 def test_a_flood_of_new_names_takes_bounded_memory(topic):
     decoder = decoder_for(GENERAL, max_cells=10)
     tracemalloc.start()
-    for index in range(4000):
-        send(decoder, topic.format(f"{index:0100}"), '{"cells":{"a":3.3}}')
-    _, peak = tracemalloc.get_traced_memory()
+    peaks = []
+    for start in (0, 2500):
+        for index in range(start, start + 2500):
+            send(decoder, topic.format(f"{index:0100}"), '{"cells":{"a":3.3}}')
+        peaks.append(tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
     assert (rows(decoder), len(decoder.roster)) == ([], 0)
-    assert peak < 700_000
+    assert peaks[1] < 1.2 * peaks[0]
