@@ -1,10 +1,12 @@
 """The whole default pipeline's cost per sample, beside filterpy's EKF in the same run."""
 
+import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.real_cells import fit
 from benchmarks.scenarios import CELLS, cheap, load
 from benchmarks.yardstick import best_us, filterpy_us
 from bms_service.pipeline.core import Pipeline
@@ -59,7 +61,7 @@ def many_cells_us(profile: Path, cells: int, seconds: int = 600) -> float:
     return 1e6 * spent_s / (cells * seconds)
 
 
-def main(profile: Path) -> None:
+def report(profile: Path) -> None:
     peer_us = filterpy_us()
     print("| Work | CPU us a sample | Times filterpy |\n|---|---|---|")
     for name, cost_us in {
@@ -69,3 +71,8 @@ def main(profile: Path) -> None:
         "Pipeline, batches of 10,000 cells": many_cells_us(profile, 10000),
     }.items():
         print(f"| {name} | {cost_us:.3g} | {peer_us / cost_us:.0f} |")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        report(fit(CELL, Path(folder)))
