@@ -1,4 +1,4 @@
-"""The status page: its files, and the two private feeds that its script polls."""
+"""The status page: its files, and the private feed that its script polls."""
 
 import asyncio
 import time
@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import orjson
 from aiohttp import web
 
@@ -40,8 +39,7 @@ class Page:
 
     def add_to(self, app: web.Application) -> None:
         app.router.add_get("/", self._file)
-        app.router.add_get("/page/overview", self._overview)
-        app.router.add_get("/page/cell", self._cell)
+        app.router.add_get("/page/feed", self._feed)
         app.router.add_get("/page/{name}", self._file)
         app.cleanup_ctx.append(self._recording)
 
@@ -67,7 +65,7 @@ class Page:
             headers=HEADERS,
         )
 
-    async def _overview(self, _: web.Request) -> web.Response:
+    async def _feed(self, request: web.Request) -> web.Response:
         """Cells go as columns, which are a tenth the size of /api/cells."""
         pipeline, status = self._pipeline, self._status
         estimates = pipeline.estimates()
@@ -78,7 +76,9 @@ class Page:
         }
         members = pipeline.roster.packs
         packs = pack_objects(pipeline, list(members))
+        selected = pipeline.roster.find(*(request.query.get(key, "") for key in ("pack", "cell")))
         return _json(
+            detail=None if selected is None else self._detail(selected),
             connected=status.connected,
             storage_alarm=status.storage_alarm,
             rejected={reason: n for reason, n in pipeline.rejections.counts.items() if n},
@@ -88,13 +88,9 @@ class Page:
             cells=cells,
         )
 
-    async def _cell(self, request: web.Request) -> web.Response:
-        roster = self._pipeline.roster
-        cell = roster.find(request.query.get("pack", ""), request.query.get("cell", ""))
-        if cell is None:
-            raise web.HTTPNotFound(text="no such cell\n")
-        (state,) = cell_objects(self._pipeline.estimates(np.array([cell], np.int32)), roster)
-        return _json(state=state, history=self._history.of(cell, time.monotonic()))
+    def _detail(self, cell: int) -> dict[str, Any]:
+        (state,) = cell_objects(self._pipeline.estimates([cell]), self._pipeline.roster)
+        return {"state": state, "history": self._history.of(cell, time.monotonic())}
 
 
 def _json(**content: Any) -> web.Response:

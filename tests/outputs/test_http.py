@@ -67,9 +67,9 @@ def test_the_endpoints_of_a_service_with_no_cells():
         for status.connected, status.processing in ((False, True), (True, False)):
             with pytest.raises(urllib.error.HTTPError, match="503"):
                 fetch(f"{url}/healthz")
-        for path in ("page/cell?pack=a&cell=b", "page/cell", "page/..%2Fpage.py"):
-            with pytest.raises(urllib.error.HTTPError, match="404"):
-                fetch(f"{url}/{path}")
+        assert json.loads(fetch(f"{url}/page/feed?pack=a&cell=b"))["detail"] is None
+        with pytest.raises(urllib.error.HTTPError, match="404"):
+            fetch(f"{url}/page/..%2Fpage.py")
 
 
 @pytest.mark.parametrize("compressed", [False, True])

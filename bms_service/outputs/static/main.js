@@ -13,12 +13,6 @@ let overview = null;
 let cells = [];
 let firstChoice = null;
 
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
-  return response.json();
-}
-
 // A wide screen has room for a cell even when none was picked: one with an alarm, if any.
 function selected() {
   const picked = cells.find((cell) => `#${encodeURIComponent(cell.key)}` === location.hash);
@@ -50,27 +44,26 @@ function showService() {
   setText(byId("rejected"), reasons.length ? `Rejected since the start: ${reasons.join(", ")}.` : "");
 }
 
-async function showCells() {
+function showCells() {
   if (!overview) return;
-  const cell = selected();
+  const cell = selected(), { detail } = overview;
   showPacks(cells, overview.packs, cell?.key);
-  if (!cell) {
-    byId("detail").hidden = true;
-    return;
-  }
-  const detail = await get(`page/cell?${new URLSearchParams({ pack: cell.pack, cell: cell.name })}`);
-  if (cell.key !== selected()?.key) return;
-  byId("detail").hidden = false;
-  showDetail(detail, overview.alarms);
+  byId("detail").hidden = !cell || !detail;
+  if (cell && detail) showDetail(detail, overview.alarms);
 }
 
+// One request serves the list and the selected cell, so that both show the same moment.
 async function refresh() {
-  overview = await get("page/overview");
+  const cell = selected();
+  const query = new URLSearchParams(cell && { pack: cell.pack, cell: cell.name });
+  const response = await fetch(`page/feed?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  overview = await response.json();
   cells = readCells(overview);
+  if (selected()?.key !== cell?.key) return refresh();
   document.body.classList.remove("lost");
   showService();
   showAlarms(cells, overview.alarms);
-  await showCells();
+  showCells();
 }
 
 function showLost(error) {
@@ -86,13 +79,13 @@ async function poll() {
 
 function close() {
   history.replaceState(null, "", location.pathname);
-  redraw();
+  showCells();
 }
 
-const redraw = () => showCells().catch(showLost);
-addEventListener("hashchange", redraw);
+const reselect = () => refresh().catch(showLost);
+addEventListener("hashchange", reselect);
 addEventListener("keydown", (event) => event.key === "Escape" && close());
-wide.addEventListener("change", redraw);
-byId("filters").addEventListener("input", redraw);
+wide.addEventListener("change", reselect);
+byId("filters").addEventListener("input", showCells);
 byId("close").addEventListener("click", close);
 poll();
