@@ -49,6 +49,8 @@ class Traits(NamedTuple):
     """A charger stops while current still flows, so a full cell rests below the charge voltage."""
     sigma_floor_v: float
     """For what a small family misses: temperature, age, and the voltmeter's error."""
+    error_span: float
+    """Two SoC this far apart have departures from the mean that are correlated by 1 / e."""
     residual_v: float
     hysteresis_v: float
     hysteresis_span: float
@@ -60,23 +62,22 @@ class Traits(NamedTuple):
 
 
 TRAITS: dict[Chemistry, Traits] = {
-    "li-ion": Traits(2.5, 4.2, 4.18, 0.015, 0.015, 0.01, 0.05),
-    "lfp": Traits(2.0, 3.6, 3.55, 0.010, 0.010, 0.015, 0.025),
-    "lead-acid": Traits(
-        10.5,
-        14.4,
-        13.2,
-        0.08,
-        0.05,
-        0.05,
-        0.05,
-        (0.2, 0.4, 1.6),
-        (0.8, 0.3, 0.4, 0.6),
-        (8.0, 60.0, 6000.0),
+    "li-ion": Traits(
+        empty_v=2.5, full_v=4.2, rested_full_v=4.18, sigma_floor_v=0.015, error_span=1.0,
+        residual_v=0.015, hysteresis_v=0.01, hysteresis_span=0.05,
     ),
-}
-ERROR_SPAN = 0.5
-"""The 4.2 V cells' departures from their mean are correlated by 0.4 at a distance of 0.4."""
+    "lfp": Traits(
+        empty_v=2.0, full_v=3.6, rested_full_v=3.55, sigma_floor_v=0.014, error_span=0.2,
+        residual_v=0.01, hysteresis_v=0.015, hysteresis_span=0.025,
+    ),
+    "lead-acid": Traits(
+        empty_v=10.5, full_v=14.4, rested_full_v=13.2, sigma_floor_v=0.08, error_span=0.5,
+        residual_v=0.05, hysteresis_v=0.05, hysteresis_span=0.05, charging_v=(0.2, 0.4, 1.6),
+        ohm_ah=(0.8, 0.3, 0.4, 0.6), tau_s=(8.0, 60.0, 6000.0),
+    ),
+}  # fmt: skip
+KNEE_SIGMA = 0.02
+"""Cells differ by at least this in how far below full their curves bend."""
 RESISTANCE_SIGMA = 0.7
 """Power cells and energy cells differ by a factor of five in resistance times capacity."""
 
@@ -92,6 +93,9 @@ def family_profile(chemistry: Chemistry, leave_out: str | None = None) -> Profil
     # The spread of one more cell about a mean that is itself estimated from few.
     spread_v = members.std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(members))
 
+    mean_v = members.mean(axis=0)
+    shifted_v = np.interp(CURVE_SOC + KNEE_SIGMA * (1 - CURVE_SOC), CURVE_SOC, mean_v) - mean_v
+
     plain = _plain(chemistry)
     curves = {
         name: np.mean([_curve(profile, name) for profile in (plain, *fits)], axis=0)
@@ -99,8 +103,8 @@ def family_profile(chemistry: Chemistry, leave_out: str | None = None) -> Profil
     }
     curves |= {
         "soc": CURVE_SOC,
-        "ocv_v": members.mean(axis=0),
-        "ocv_sigma_v": np.hypot(spread_v, traits.sigma_floor_v),
+        "ocv_v": mean_v,
+        "ocv_sigma_v": np.sqrt(spread_v**2 + shifted_v**2 + traits.sigma_floor_v**2),
     }
     return plain.model_copy(
         update={
@@ -152,7 +156,7 @@ def _plain(chemistry: Chemistry) -> Profile:
         origin="generic",
         empty_v=traits.empty_v,
         full_v=traits.full_v,
-        ocv_error_span=ERROR_SPAN,
+        ocv_error_span=traits.error_span,
         hysteresis_span=traits.hysteresis_span,
         curves=Curves(
             soc=_rounded(CURVE_SOC),

@@ -29,9 +29,10 @@ SIZES = (0.25, 1.6)
 MOST_SOC_SIGMA = 0.1
 MOST_DEPARTURE = 3.5
 """Of the OCV from its chemistry's, in the standard deviations of the latter."""
+SURER = 0.9
 KNOWN_OFFSET_C = 0.005
 OTHER_TEMPERATURE_C, RECALL = 8.0, 0.3
-"""At a temperature this far from any recorded, the old profile's voltage counts, with this weight."""
+"""This far from any recorded temperature, the old profile's voltage counts, with this weight."""
 ERROR_SPAN = 0.5
 """An error in the count lasts for much of a discharge."""
 
@@ -90,9 +91,9 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
     # The old profile may have been fitted to the earlier stretches.
     unseen = held_back & (rows.stretch == rows.stretches - 1)
     new_v, old_v = typical(new.error_v[unseen]), typical(before.error_v[unseen])
-    profile = old
-    if new_v < BETTER * old_v:
-        profile = _finish(_fit(seen, prior, request.capacity_ah), rows, aligned)
+    profile = _finish(_fit(seen, prior, request.capacity_ah), rows, aligned)
+    if new_v >= BETTER * old_v:
+        profile = _surer(old, profile) if old.origin == "learned" else old
     verdict = Verdict(
         reason=f"a refit {compare(new_v, old_v)}",
         confirmed=rows.stretches > 1,
@@ -116,6 +117,21 @@ def _fit(seen: Observations, prior: Profile, capacity_ah: float) -> Profile:
             )
             parts.append(recalled._replace(voltage_v=predict(prior, recalled, capacity_ah)))
     return fit_observations(join(parts), prior, capacity_ah)
+
+
+def _surer(old: Profile, new: Profile) -> Profile:
+    """The old profile, with less doubt if more history has borne it out."""
+    ocv_v, sigma_v = (
+        np.interp(old.curves.soc, new.curves.soc, curve)
+        for curve in (new.curves.ocv_v, new.curves.ocv_sigma_v)
+    )
+    sigma_v = np.hypot(sigma_v, ocv_v - old.curves.ocv_v)
+    return _with_sigma(old, sigma_v) if typical(sigma_v / old.curves.ocv_sigma_v) < SURER else old
+
+
+def _with_sigma(profile: Profile, sigma_v: Array) -> Profile:
+    curves = profile.curves.model_copy(update={"ocv_sigma_v": tuple(sigma_v.round(6).tolist())})
+    return profile.model_copy(update={"curves": curves})
 
 
 def _require_plausible(trial: Profile, base: Profile, aligned: Aligned, soc: Array) -> None:
@@ -147,12 +163,5 @@ def _finish(fitted: Profile, rows: Rows, aligned: Aligned) -> Profile:
         f"down to SoC {max(soc.min(), 0):.2f}, "
         f"at {rows.temperature_c.min():.0f} to {rows.temperature_c.max():.0f} C."
     )
-    curves = fitted.curves.model_copy(update={"ocv_sigma_v": tuple(sigma_v.round(6).tolist())})
-    return fitted.model_copy(
-        update={
-            "origin": "learned",
-            "notes": (note,),
-            "curves": curves,
-            "ocv_error_span": ERROR_SPAN,
-        }
-    )
+    changes = {"origin": "learned", "notes": (note,), "ocv_error_span": ERROR_SPAN}
+    return _with_sigma(fitted, sigma_v).model_copy(update=changes)

@@ -37,7 +37,7 @@ AS_EXPECTED = Guess(0.7, np.nan, 0.02)
 """The rating at first, and later what the last refit found."""
 FADE_PER_CYCLE = 0.0005
 ANY_SIZE = Guess(0.3, -0.2, 0.25)
-SIZE_FLOOR = 0.012
+SIZE_FLOOR = 0.015
 """Capacity differs by about this from one discharge to the next, with rest and temperature."""
 SIZES_TRIED = np.linspace(-1.2, 0.5, 35)
 
@@ -97,7 +97,7 @@ def align(rows: Rows, prior: Profile, full_soc: float, history: History) -> Alig
     squares = [mode.covariance + np.outer(mode.mean - mean, mode.mean - mean) for mode in modes]
     covariance = np.average(squares, 0, chances)
 
-    covariance[1, 1] += SIZE_FLOOR**2
+    covariance[1, 1] = max(covariance[1, 1], SIZE_FLOOR**2)
 
     count = Count(float(mean[0]), float(np.exp(mean[1])), best.start_soc)
     hours = rows.signals[..., HOURS].mean(axis=1)
@@ -204,7 +204,7 @@ class _Problem:
         return np.asarray(np.interp(soc, self.curves.soc, values))
 
     def _solve(self, count: Count) -> tuple[Array, Array]:
-        """Terms whose squares add up to -2 log p(voltages | count) and a constant; and the errors."""
+        """Terms whose squares sum to -2 log p(voltages | count) plus a constant; the errors."""
         rows = self.rows
         soc, signals = rows.soc(count).ravel(), rows.signals.reshape(-1, rows.signals.shape[-1])
         rate_c = signals[:, RATE : RC3 + 1] - count.offset_c

@@ -33,6 +33,8 @@ class Handover(NamedTuple):
     """What a refit knows better than a filter that ran on the old profile."""
 
     offset_a: float
+    size: float
+    """The capacity over the rated one."""
     soc: float
     """NaN if the count from full has gone too far to be sure of."""
     soc_sigma: float
@@ -82,9 +84,9 @@ def _handover(digest: Record, verdict: Verdict, request: RefitRequest) -> Handov
     hours = (digest["time_s"] - digest["stretch_start_s"]) / 3600
     depth = (1 - digest["circuit"]["soc"] - verdict.offset_c * hours) / verdict.size
     if not digest["open"] or hours > 1:
-        return Handover(offset_a, math.nan, math.nan)
+        return Handover(offset_a, verdict.size, math.nan, math.nan)
     soc = min(max(request.full_soc - depth, 0.0), 1.0)
-    return Handover(offset_a, soc, math.hypot(START_SIGMA, SIZE_SIGMA * depth))
+    return Handover(offset_a, verdict.size, soc, math.hypot(START_SIGMA, SIZE_SIGMA * depth))
 
 
 class Learner:
