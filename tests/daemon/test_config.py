@@ -1,7 +1,12 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from bms_service.errors import UserError
-from bms_service.runtime.config import default_state_dir, load_config
+from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.config import Config, default_state_dir, load_config
+from bms_service.runtime.mqtt_settings import MqttSettings
 
 
 @pytest.fixture
@@ -11,6 +16,14 @@ def load(tmp_path):
         return load_config(tmp_path / "bms.toml", **flags)
 
     return load
+
+
+def test_the_manual_lists_every_key_and_its_example_loads(load):
+    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
+    cells = re.findall(r"^\| (`[^|]+) \|", page, re.MULTILINE)
+    keys = {*Config.model_fields, *MqttSettings.model_fields, *CellSettings.model_fields}
+    assert {key for cell in cells for key in re.findall(r"\w+", cell)} == keys
+    assert load(page.split("```")[1].removeprefix("toml")).settings_for("van", "3").profile == "lfp"
 
 
 def test_listeners_default_to_loopback():

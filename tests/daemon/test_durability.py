@@ -62,24 +62,27 @@ def test_a_broker_restart_loses_no_sample(mosquitto, service, client):
 
 @pytest.fixture
 def queueing(tmp_path):
-    """A Mosquitto that queues QoS 0 too, and lets its default of 20 messages be in flight."""
+    """A Mosquitto that queues QoS 0 too, and keeps to its default of 20 messages in flight."""
     extra = "allow_anonymous true\nqueue_qos0_messages true\nmax_inflight_messages 20"
     with Mosquitto(tmp_path, extra) as broker:
         yield broker
 
 
 def test_the_will_and_a_backlog_without_times(queueing, service, client):
-    mosquitto = queueing
-    bridge, daemon = client(mosquitto.port, "bms/status"), service(mosquitto.url).start()
+    bridge, daemon = client(queueing.port, "bms/status"), service(queueing.url).start()
     daemon.kill()
     bridge.publish([("bms/a/1/telemetry", UNTIMED)] * 3000)
-    send_quickly(mosquitto.url, [("bms/a/3/telemetry", UNTIMED.encode())] * 100_000)
     bridge.publish([("bms/a/2/telemetry", UNTIMED)], retain=True)
     daemon.start()
-    assert (daemon.rejected("backlog"), daemon.rejected("retained")) == (103_001, 1)
+    assert (daemon.rejected("backlog"), daemon.rejected("retained")) == (3001, 1)
     bridge.publish([("bms/a/1/telemetry", UNTIMED)] * 3)
     daemon.wait(lambda: daemon.metric("bms_samples_total") == 3)
     daemon.wait(lambda: bridge.payloads("bms/status")[-2:] == [b"offline", b"online"])
+
+    # Apart from the above, because Mosquitto 2.0.11 loses QoS 1 from a queue that holds QoS 0.
+    daemon.stop()
+    send_quickly(queueing.url, [("bms/a/3/telemetry", UNTIMED.encode())] * 70_000)
+    assert daemon.start().rejected("backlog") == 70_000
 
 
 def test_100_000_bad_messages_change_no_good_cell(mosquitto, service, client):
