@@ -89,7 +89,7 @@ def cheap(log: Log, capacity_ah: float, seed: int = 0) -> Log:
 
 
 def spoil(log: Log, scenario: str, capacity_ah: float) -> list[Log]:
-    """The runs that make up a scenario: one, or for a sparse one, five with different first rows."""
+    """A scenario's runs: one or, for a sparse one, five with different first rows."""
     if scenario == "clean":
         return [log]
     if scenario == "mid":

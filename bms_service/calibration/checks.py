@@ -1,8 +1,10 @@
 """Look a log over before it is fitted, since a wrong unit or sign would fit without complaint."""
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
-from bms_service.calibration.observations import Observations
+from bms_service.calibration.observations import Array, Observations
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
 from bms_service.errors import UserError
 from bms_service.telemetry.log import Log
@@ -17,6 +19,8 @@ STEP_C = 0.02
 """A change of current that should show in the voltage."""
 COARSEST = 0.02
 """The largest step of a usable voltage reading, as a share of the working range."""
+SPIKE = 0.05
+"""Of the working range."""
 SOC_BINS = 20
 LEAST_SPAN = 0.05
 """Of SoC: logs that move the cell less hold no curve."""
@@ -30,7 +34,8 @@ def check_log(log: Log, prior: Profile, capacity_ah: float) -> tuple[Log, list[s
     _check_voltage(log, prior)
     if np.quantile(np.abs(log.current_a), 0.99) > POSSIBLE_RATE_C * capacity_ah:
         raise UserError(
-            f"{log.name} reaches {np.abs(log.current_a).max():g} A, too much for {capacity_ah:g} Ah. "
+            f"{log.name} reaches {np.abs(log.current_a).max():g} A, too much for "
+            f"{capacity_ah:g} Ah. "
             "If that is in mA, add --column current_ma=HEADER; otherwise check --capacity-ah"
         )
     soc_ref = log.soc_ref
@@ -40,6 +45,7 @@ def check_log(log: Log, prior: Profile, capacity_ah: float) -> tuple[Log, list[s
     good = _within(log.voltage_v, POSSIBLE_V[0] * prior.empty_v, POSSIBLE_V[1] * prior.full_v)
     good &= np.abs(log.current_a) <= POSSIBLE_RATE_C * capacity_ah
     good &= np.diff(log.time_s, prepend=-np.inf) != 0
+    good[good] = ~_spikes(log.voltage_v[good], log.current_a[good] / capacity_ah, prior)
     temperature_c = np.where(_within(log.temperature_c, *POSSIBLE_C), log.temperature_c, np.nan)
     known = np.flatnonzero(np.isfinite(temperature_c))
     if len(known):
@@ -64,8 +70,17 @@ def check_log(log: Log, prior: Profile, capacity_ah: float) -> tuple[Log, list[s
     return log, notes
 
 
-def _within(values: np.ndarray, low: float, high: float) -> np.ndarray:
+def _within(values: Array, low: float, high: float) -> NDArray[np.bool_]:
     return (low <= values) & (values <= high)
+
+
+def _spikes(voltage_v: Array, rate_c: Array, prior: Profile) -> NDArray[np.bool_]:
+    """Single rows whose voltage leaves both neighbours, and whose current does not."""
+    jump_v = voltage_v - ndimage.median_filter(voltage_v, 3)
+    jump_c = rate_c - ndimage.median_filter(rate_c, 3)
+    return np.asarray(
+        (abs(jump_v) > SPIKE * (prior.full_v - prior.empty_v)) & (abs(jump_c) < STEP_C)
+    )
 
 
 def _check_voltage(log: Log, prior: Profile) -> None:

@@ -107,7 +107,7 @@ def solve(
     information = (matrix.T @ weighted).toarray() + prior
     evidence = weighted.T @ voltage_v + prior @ mean.flat()
 
-    # With the OCV as a running sum of rises, each bound is on one unknown: non-negative least squares.
+    # With the OCV as a running sum of rises, the bounds make this non-negative least squares.
     summing = np.eye(len(evidence))
     summing[: len(CURVE_SOC), : len(CURVE_SOC)] = np.tri(len(CURVE_SOC))
     upper = linalg.cholesky(information)

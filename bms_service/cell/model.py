@@ -11,6 +11,8 @@ ZERO_C_K = 273.15
 REFERENCE_K = ZERO_C_K + 25
 TAPER_C = {"li-ion": 0.06, "lfp": 0.06, "lead-acid": 0.025}
 """The current at the charge voltage below which a cell is full: just over where chargers stop."""
+FLOAT_SHARE = 0.35
+"""Lead-acid floats above this share of the way from its full OCV to its charge voltage."""
 
 MODEL = np.dtype(
     [
@@ -19,6 +21,7 @@ MODEL = np.dtype(
         ("full_v", "f8"),
         ("full_soc", "f8"),  # Where a charge to full_v ends: below 1 if that voltage is low.
         ("taper_c", "f8"),
+        ("float_v", "f8"),  # Only a charger holds a cell above this. Infinite for lithium.
         ("tau_s", "f8", (PAIRS,)),
         ("activation_k", "f8"),
         ("resistance_sigma", "f8"),
@@ -62,6 +65,8 @@ def build_model(
     for name, curve in curves:
         if curve and name != "soc":
             model[name] = np.interp(np.linspace(0, 1, len(model[name])), curves.soc, curve)
+    float_v = curves.ocv_v[-1] + FLOAT_SHARE * (profile.full_v - curves.ocv_v[-1])
+    model["float_v"] = float_v if profile.chemistry == "lead-acid" else np.inf
     lowered = model["full_v"] < profile.full_v
     model["full_soc"] = np.interp(model["full_v"], curves.ocv_v, curves.soc) if lowered else 1.0
 

@@ -89,7 +89,8 @@ def command(
         print(
             f"{name:{width}}  {max(rows.soc.min(), 0):.2f} to {rows.soc.max():.2f}  "
             f"{rows.temperature_c.min():3.0f} to {rows.temperature_c.max():3.0f} C  "
-            f"{1e3 * np.median(np.abs(error_v)):9.1f} mV  {1e3 * np.sqrt(np.mean(error_v**2)):6.1f} mV"
+            f"{1e3 * np.median(np.abs(error_v)):9.1f} mV  "
+            f"{1e3 * np.sqrt(np.mean(error_v**2)):6.1f} mV"
         )
     print("", *kept[1:], "", f"Wrote {out}. Use it with --profile {out}", sep="\n")
     if plot:

@@ -43,10 +43,10 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     x[SOC] = belief.soc
     unseen = gap_sigma(step) + step.current_sigma_a * step.dt_s / (3600 * step.capacity_ah)
     p[SOC, SOC] += min(SOC_WALK**2 * step.dt_s + unseen**2, UNKNOWN_SIGMA**2)
+    rc_sigma_a = RC_SIGMA_C * model.capacity_ah + step.gap * abs(step.current_a)
     for k in range(PAIRS):
         x[RC + k] = belief.rc_current_a[k]
-        keep = math.exp(-step.dt_s / model.tau_s[k])
-        kalman.fade(state, RC + k, keep, RC_SIGMA_C * model.capacity_ah)
+        kalman.fade(state, RC + k, math.exp(-step.dt_s / model.tau_s[k]), rc_sigma_a)
 
     r0, r1, r2, r3 = resistances(model, belief.soc, step.temperature_c)
     h[SOC] = ocv_slope(model, belief.soc, SLOPE_REACH)

@@ -9,7 +9,7 @@ the interval would shrink to nothing about a wrong value.
 
 import math
 
-from bms_service.cell.circuit import CHARGING_KNEE_C, charging_rise, lookup, ocv, resistances
+from bms_service.cell.circuit import charging_rise, lookup, ocv, resistances
 from bms_service.estimators.soc import kalman
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA
 from bms_service.estimators.soc.joint_state import (
@@ -39,7 +39,6 @@ ERROR_BEND = 1.3  # the OCV's distance from the secant,
 ERROR_RISE = 0.5  # and the charging rise.
 # The lasting error, beside the profile's own, as shares of...
 SHAPE_RISE = 0.5  # the charging rise,
-SHAPE_CHARGING = 0.002  # the voltage while charging, which logs and sensors know least well,
 SHAPE_BEYOND = 6e-5  # and the voltage, per degree beyond the profile's temperatures.
 # White noise, as shares of...
 NOISE_VOLTAGE = 0.0004  # the voltage, for the sensor,
@@ -48,6 +47,11 @@ NOISE_DROP = 0.12  # the present drop,
 NOISE_MISFIT = 0.15  # and the recent misfit's variance.
 MISFIT_S = 80.0
 
+IDLE_C = 0.03
+"""A smaller current is mostly the sensor's noise, and would teach too low a resistance."""
+LIGHT_C, DISPUTE_SIGMAS, DISPUTE_DROP = 0.1, 3.0, 0.5
+"""Under this current, a voltage this many sigmas high is disputed. The sigma includes this share
+of the drop that earlier loads left."""
 OUTLIER_SIGMAS = 3.3
 """A larger innovation pulls no harder than this one would, as with Huber's loss."""
 LOST_SIGMAS, LOST_S = 3.0, 1000.0
@@ -71,6 +75,8 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     h[RC2], h[RC3] = -scale * (1 + x[SLOW]) * r2, -scale * (1 + x[SLOW]) * r3
     h[HYSTERESIS] = lookup(model.hysteresis_v, soc)
     h[SLOW], h[OFFSET], h[SCALE], h[GAIN] = -scale * slow_v, scale * r0, -drop_v, 0.0
+    if abs(drop_v) < r0 * IDLE_C * model.capacity_ah:
+        h[SCALE] = 0.0
     load_square = state.load.spread + (state.load.mean_a - x[OFFSET]) ** 2
     h[ERROR] = math.sqrt(
         (ERROR_RESIDUAL * residual_v) ** 2
@@ -84,6 +90,8 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     for index in HYSTERESIS, SLOW, ERROR, SHAPE:
         predicted_v += h[index] * x[index]
     innovation_v = block.voltage_vs * per_s - predicted_v
+    if _disputes(state, model, innovation_v + h[ERROR] * x[ERROR], residual_v, scale * drop_v):
+        return float(innovation_v)
     noise = (
         (NOISE_VOLTAGE * model.full_v) ** 2
         + (NOISE_RESIDUAL * residual_v) ** 2
@@ -97,6 +105,26 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     bound(state, model)
     _review(state, model, innovation_v * noise / variance + h[ERROR] * x[ERROR])
     return float(innovation_v)
+
+
+@kernel
+def _disputes(
+    state: Record, model: Record, above_v: float, residual_v: float, drop_v: float
+) -> bool:
+    """Set aside a voltage that is too high for any likely SoC, while little current flows.
+
+    Weak sun lifts a half-full LFP cell to where a nearly full one rests. But it may also be a
+    charge that the sensor misses, so the interval grows meanwhile.
+    """
+    x, p, h, block = state.mean, state.covariance, state.sensitivity, state.block
+    light = abs(block.current_as) < LIGHT_C * model.capacity_ah * block.dt_s
+    doubt_v = math.sqrt(residual_v**2 + h[SHAPE] ** 2 + (DISPUTE_DROP * drop_v) ** 2)
+    if not (light and above_v > DISPUTE_SIGMAS * doubt_v + h[SOC] * math.sqrt(p[SOC, SOC])):
+        state.disputed_s = 0.0
+        return False
+    p[SOC, SOC] += (LIGHT_C / 3600) ** 2 * block.dt_s * (block.dt_s + 2 * state.disputed_s)
+    state.disputed_s += block.dt_s
+    return True
 
 
 @kernel
@@ -114,13 +142,11 @@ def _secant(state: Record, model: Record, rest_v: float) -> tuple[float, float]:
 @kernel
 def _shape_sigma(state: Record, model: Record, temperature_c: float, rise_v: float) -> float:
     x = state.mean
-    charging = max(-x[RC2], 0.0) / (abs(x[RC2]) + CHARGING_KNEE_C * model.capacity_ah)
     coldest_c, warmest_c = model.temperature_c[0], model.temperature_c[model.temperatures - 1]
     beyond_c = max(coldest_c - temperature_c, temperature_c - warmest_c, 0.0)
     return math.sqrt(
         lookup(model.ocv_sigma_v, x[SOC]) ** 2
         + (SHAPE_RISE * rise_v) ** 2
-        + (SHAPE_CHARGING * model.full_v * charging) ** 2
         + (SHAPE_BEYOND * model.full_v * beyond_c) ** 2
     )
 

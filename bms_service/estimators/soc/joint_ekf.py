@@ -17,7 +17,7 @@ from bms_service.estimators.soc.belief import (
     report,
 )
 from bms_service.estimators.soc.joint_correct import correct
-from bms_service.estimators.soc.joint_predict import count, slow_sigma, spread
+from bms_service.estimators.soc.joint_predict import count, forget, slow_sigma, spread
 from bms_service.estimators.soc.joint_state import (
     ERROR,
     GAIN,
@@ -41,8 +41,12 @@ BLOCK_S = 3.5
 """The least time between corrections: well inside the fastest RC pair's."""
 WIDENING = 3.0
 """On an SoC read from one voltage, since the filter goes on to weigh that same voltage."""
-LONG_GAP_SIGMA = 0.03
+LONG_GAP_SIGMA = 0.15
 """After a gap that adds more doubt than this, the SoC is read afresh."""
+PATIENCE_S = 1800.0
+"""So it is when the voltage has been disputed for this long."""
+REFUTING_SIGMAS = 3.5
+"""A guess that is this far from what the first voltage says is dropped."""
 HEADROOM = 0.15
 """A cell this far below full may have been at work before its first sample; a full one was not."""
 RC_GUESS = 0.8
@@ -71,8 +75,13 @@ def start(
     kalman.restart(state, SCALE, 1.0, model.resistance_sigma)
     kalman.restart(state, SLOW, 0.0, slow_sigma(model))
     _take_capacity(state, step)
-    soc, sigma = first_guess(model, step, soc_guess, guess_sigma)
-    _place(state, model, step, soc, WIDENING * sigma if math.isnan(soc_guess) else sigma)
+    soc, sigma = first_guess(model, step, math.nan, 0.0)
+    miss = abs(soc_guess - soc)
+    if miss < REFUTING_SIGMAS * math.hypot(sigma, guess_sigma):
+        soc, sigma = soc_guess, max(guess_sigma, miss - 2 * sigma)
+        _place(state, model, step, soc, sigma)
+    else:
+        _place(state, model, step, soc, WIDENING * sigma)
     state.misfit = state.fault_soc = 0.0
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
@@ -85,7 +94,12 @@ def start(
 def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     if step.capacity_ah != state.capacity_ah:
         _take_capacity(state, step)
-    if step.gap:
+    if belief.full and step.voltage_v >= model.float_v:
+        # The current now only makes gas: it says nothing of the charge, or of the sensor.
+        _place(state, model, step, model.full_soc, full_charge.SIGMA)
+    elif state.disputed_s > PATIENCE_S:
+        _read_afresh(state, model, step, UNKNOWN_SIGMA)
+    elif step.gap:
         _cross_gap(state, model, step)
     else:
         count(state, model, step)
@@ -116,7 +130,15 @@ def _place(state: Record, model: Record, step: Record, soc: float, sigma: float)
     kalman.restart(state, HYSTERESIS, 1 - (1 + WORKED_HYSTERESIS) * worked, HYSTERESIS_SIGMA)
     kalman.restart(state, ERROR, 0.0, 1.0)
     kalman.restart(state, SHAPE, 0.0, 1.0)
+    state.disputed_s = 0.0
     open_block(state.block)
+
+
+@kernel
+def _read_afresh(state: Record, model: Record, step: Record, prior_sigma: float) -> None:
+    soc, sigma = read_voltage(model, step, state.mean[SOC], prior_sigma)
+    _place(state, model, step, soc, min(WIDENING * sigma, max(prior_sigma, sigma)))
+    load.forget(state.load, step)
 
 
 @kernel
@@ -124,15 +146,16 @@ def _cross_gap(state: Record, model: Record, step: Record) -> None:
     x, p = state.mean, state.covariance
     sigma = math.sqrt(p[SOC, SOC] + gap_sigma(step) ** 2)
     if gap_sigma(step) > LONG_GAP_SIGMA:
-        soc, read_sigma = read_voltage(model, step, x[SOC], sigma)
-        _place(state, model, step, soc, min(WIDENING * read_sigma, max(sigma, read_sigma)))
-        load.forget(state.load, step)
+        _read_afresh(state, model, step, sigma)
         return
     p[SOC, SOC] = sigma**2
+    forget(state, ERROR, 0.0, 1.0)
+    forget(state, SHAPE, math.exp(-gap_sigma(step) / model.ocv_error_span), 1.0)
     for k in range(PAIRS):
         keep = math.exp(-step.dt_s / model.tau_s[k])
         x[RC1 + k] += (1 - keep) * (step.current_a - x[OFFSET] - x[RC1 + k])
         kalman.fade(state, RC1 + k, keep, RC_WORKED_C * model.capacity_ah + abs(step.current_a))
+    state.disputed_s = 0.0
 
 
 @kernel

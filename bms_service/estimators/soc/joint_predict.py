@@ -33,8 +33,8 @@ FAULT_S = 600.0
 """A fault errs one way, so its doubts add up in step over about this long."""
 ERROR_S = 20.0
 """How long the circuit's short-lived error lasts."""
-SHAPE_S = 3e6
-"""Even at rest, the OCV's error changes within a month or so."""
+SHAPE_S = 3e7
+"""Even at rest, the OCV's error changes within a year."""
 BRANCH_SIGMA = 0.05
 """The doubt in hysteresis once the cell is on a branch."""
 SLOW_SIGMA, SLOW_FITTED = 0.65, 0.25
@@ -43,8 +43,8 @@ SCALE_WALK = 0.02
 """Per root of the capacity passed, as a share of the scale: the table's error from SoC to SoC."""
 GAIN_WALK = 0.005
 """Per root of the capacity passed: fade."""
-OFFSET_WALK_C = 2e-6
-"""Per root second: 0.0006C in a day."""
+OFFSET_WALK_C = 7e-6
+"""Per root second: 0.002C in a day, which includes small currents that the sensor misses."""
 OFFSET_TAIL, OFFSET_TAIL_S = 0.04, 8000.0
 """Most offsets are small and a few are large. So for its first hours, an offset that seems large
 may move by this share of itself per root second."""
@@ -110,9 +110,9 @@ def spread(state: Record, model: Record) -> None:
     if abs(x[HYSTERESIS]) == 1:  # Pressed against a branch, the cell forgets where it came from.
         keep = model.hysteresis_span / (model.hysteresis_span + abs(block.counted_soc))
         kalman.fade(state, HYSTERESIS, keep, BRANCH_SIGMA)
-    _forget(state, ERROR, math.exp(-dt_s / ERROR_S), 1.0)
-    _forget(state, SHAPE, math.exp(-moved / model.ocv_error_span - dt_s / SHAPE_S), 1.0)
-    _forget(state, SLOW, 1 / (1 + moved), slow_sigma(model))
+    forget(state, ERROR, math.exp(-dt_s / ERROR_S), 1.0)
+    forget(state, SHAPE, math.exp(-moved / model.ocv_error_span - dt_s / SHAPE_S), 1.0)
+    forget(state, SLOW, 1 / (1 + moved), slow_sigma(model))
 
     p[SCALE, SCALE] += (SCALE_WALK * x[SCALE]) ** 2 * moved
     p[GAIN, GAIN] += GAIN_WALK**2 * moved
@@ -125,6 +125,7 @@ def spread(state: Record, model: Record) -> None:
 
 
 @kernel
-def _forget(state: Record, index: int, keep: float, sigma: float) -> None:
+def forget(state: Record, index: int, keep: float, sigma: float) -> None:
+    """Step a state that drifts about zero."""
     state.mean[index] *= keep
     kalman.fade(state, index, keep, sigma)

@@ -45,6 +45,7 @@ STATE = np.dtype(
         ("capacity_ah", "f8"),  # That which GAIN is relative to.
         ("misfit", "f8"),  # The recent mean square of the voltage that was left unexplained.
         ("fault_soc", "f8"),  # The charge that the recent sensor faults may have hidden.
+        ("disputed_s", "f8"),  # How long the voltage has been set aside.
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
     ],
