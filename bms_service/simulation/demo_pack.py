@@ -50,8 +50,8 @@ def cycles(start_s: float) -> Iterator[tuple[Trace, Trace]]:
 def true_soh() -> NDArray[np.float64]:
     """What each cell delivers alone, from full to its cut-off at the mean load, over rated."""
     profile, load_a = load_profile(CHEMISTRY), RATED_AH * float(np.mean(LOAD_C))
-    steps = [
+    lasted_s = [
         len(SeriesString(profile, RATED_AH, [health], resistance_scale=scale).discharge(load_a))
         for health, scale in zip(HEALTH, RESISTANCE_SCALE, strict=True)
     ]
-    return np.array(steps, float) * load_a / (3600 * RATED_AH)
+    return np.array([seconds * load_a / (3600 * RATED_AH) for seconds in lasted_s])

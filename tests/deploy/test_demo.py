@@ -127,7 +127,7 @@ def test_the_demo_finds_the_weak_cell_then_stops_and_leaves_nothing(demo):
     output = demo.out.read_text()
     assert "Traceback" not in output
     assert "\x1b" not in output
-    rows = re.findall(r"^[1-4] +([\d.]+) \+/- *[\d.]+ +([\d.]+)", output, re.MULTILINE)[-4:]
+    rows = re.findall(r"^[1-4][ |]+([\d.]+) \+/- *[\d.]+[ |]+([\d.]+)", output, re.MULTILINE)[-4:]
     estimates, truths = ([float(soc) for soc in column] for column in zip(*rows, strict=True))
     assert estimates == pytest.approx(truths, abs=5)
     assert not list(demo.tmp.iterdir())
