@@ -12,6 +12,7 @@ from bms_service.cell.circuit import lookup, ocv_slope, resistances
 from bms_service.cell.gains import ROWS, SHIPPED, GainTable, profile_hash
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
+from bms_service.errors import UserError
 from bms_service.estimators.soc.hinf import DROP_DOUBT, SLOPE_REACH
 
 LOAD_C = 0.5  # A usual load, at which the doubt in the resistances becomes a voltage.
@@ -35,11 +36,16 @@ def solve_table(profile: Profile) -> GainTable:
         return Circuit(ocv_slope(model, soc, SLOPE_REACH), ohm_ah, doubt_v)
 
     solver = RowSolver(model["tau_s"], len(temperatures_c))
-    rows = [
-        solver.solve([circuit(soc, temperature_c) for temperature_c in temperatures_c])
-        for soc in np.linspace(0, 1, ROWS)
-    ]
-    soc, rc1, rc2, rc3 = np.abs([row.gains for row in rows]).round(4).T.tolist()
+    rows = []
+    for soc in np.linspace(0, 1, ROWS):
+        row = solver.solve([circuit(soc, temperature_c) for temperature_c in temperatures_c])
+        if row is None:
+            raise UserError(
+                f"no H-infinity gain was found for the profile {profile.name!r} at SoC {soc:.3f}. "
+                "Check its OCV and resistances there, and that resistances are in ohm Ah"
+            )
+        rows.append(row)
+    soc, rc1, rc2, rc3 = np.array([row.gains for row in rows]).round(4).T.tolist()
     norm = [round(row.norm, 6) for row in rows]
     return GainTable(profile_hash=profile_hash(profile), bound=max(norm), norm=norm,
                      soc=soc, rc1=rc1, rc2=rc2, rc3=rc3)  # fmt: skip

@@ -14,19 +14,25 @@ LOADED_C = 0.15  # ...which one current of this size is enough to suggest.
 
 
 @kernel
-def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
-    """The SoC to start from and its doubt. For NaN, they are what the voltage implies.
-
-    A guess keeps its weight only where the voltage neither refutes it nor will soon know as much,
-    as on the plateau of LFP or with a generic profile.
-    """
+def refute_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
+    """The guess and its doubt, or what the voltage implies if it is NaN or plainly wrong."""
     read, read_sigma = first_guess(model, step, math.nan, 0.0)
     if math.isnan(guess) or abs(read - guess) > REFUTED_SIGMAS * math.hypot(sigma, read_sigma):
         return read, read_sigma
-    settled_v = math.hypot(lookup(model.ocv_sigma_v, guess), lookup(model.hysteresis_v, guess))
-    if settled_v < Z95 * sigma * ocv_slope(model, guess, SLOPE_REACH):
-        return guess, UNKNOWN_SIGMA
     return guess, sigma
+
+
+@kernel
+def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
+    """As `refute_guess`, but a guess loses its weight where voltage will soon know as much.
+
+    It keeps it on the plateau of LFP, and with a generic profile.
+    """
+    soc, sigma = refute_guess(model, step, guess, sigma)
+    settled_v = math.hypot(lookup(model.ocv_sigma_v, soc), lookup(model.hysteresis_v, soc))
+    if soc == guess and settled_v < Z95 * sigma * ocv_slope(model, soc, SLOPE_REACH):
+        return soc, UNKNOWN_SIGMA
+    return soc, sigma
 
 
 @kernel

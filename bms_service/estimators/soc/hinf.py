@@ -1,7 +1,8 @@
 """The H-infinity observer of Muhammad et al. (2017): x <- f(x, i) + K(SoC) (v - h(x, i)).
 
 K comes from a table that calibration/gains_lmi.py solves offline. It is slow to undo a large
-error, so a start, or a gap, adds a second gain on SoC that fades as the error does.
+error, so an unknown start, a gap or a voltage that nothing else explains adds a second gain on
+SoC, which fades as the error does.
 """
 
 import math
@@ -19,8 +20,8 @@ from bms_service.cell.circuit import (
 )
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import full_charge, load
-from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, gap_sigma, report
-from bms_service.estimators.soc.guess import past_load, weigh_guess
+from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, clear, gap_sigma, report
+from bms_service.estimators.soc.guess import past_load, refute_guess
 from bms_service.jit import Record, kernel
 
 SLOPE_REACH = 0.02  # Of SoC either way, to smooth the OCV table's corners.
@@ -29,10 +30,12 @@ DROP_DOUBT = 0.2  # The share of the profile's resistance.sigma that shows in th
 OFFSET_C = 0.03  # The current bias that the interval allows for.
 SPARSE_S = 2.0  # Samples further apart than this may miss some of the load.
 
-ERROR_LASTS_S = 120.0  # In the start-up, samples closer than this repeat one voltage error.
+ERROR_LASTS_S = 80.0  # In the start-up, samples closer than this repeat one voltage error.
 UNSEEN_C = 0.5  # The doubt in the load before a start, or in a gap.
 PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
-NEGLIGIBLE = 0.002  # Of SoC. The start-up ends when its own error is below this.
+LOST_SIGMAS = 2.0  # A lasting voltage error beyond this is an error of SoC...
+MOST_BIAS_C = 0.15  # ...unless a current bias up to this explains it.
+NEGLIGIBLE = 0.003  # Of SoC. The start-up ends when its own error is below this.
 
 _SCHEDULE = np.dtype(
     [
@@ -44,6 +47,7 @@ _SCHEDULE = np.dtype(
         ("slope_v", "f8"),
         ("hysteresis_v", "f8"),
         ("doubt_v", "f8"),  # In the voltage at rest.
+        ("unmasking", "f8"),  # A lasting voltage error over the part that the RC gains leave.
         ("steady_a_per_v", "f8"),  # What a lasting voltage error takes off the counted current.
     ],
     align=True,
@@ -57,6 +61,7 @@ STATE = np.dtype(
         ("steady_sigma", "f8"),  # Of the SoC error that the disturbances keep up.
         ("start_variance", "f8"),  # Of the SoC error from the start and from unseen current.
         ("unseen_a", "f8", (PAIRS,)),  # The doubt in each RC current from the same.
+        ("lasting_v", "f8"),  # The voltage error, smoothed.
         ("past_a", "f8"),  # The mean load before the start, judged by the load since...
         ("past_s", "f8"),  # ...over this time.
         ("past_share", "f8"),  # How much of that load the slow pair still carries.
@@ -77,9 +82,11 @@ def start(
     guess_sigma: float,
     gains: Record,
 ) -> None:
-    soc, sigma = weigh_guess(model, step, soc_guess, guess_sigma)
+    soc, sigma = refute_guess(model, step, soc_guess, guess_sigma)
     state.schedule.row, state.dt_s = -1, -1.0
-    state.start_variance, state.steady_sigma = sigma**2, 0.0
+    # A guess that stands is left to the table's gain, which a biased sensor cannot mislead.
+    state.start_variance, state.steady_sigma = (0.0, sigma) if soc == soc_guess else (sigma**2, 0.0)
+    state.lasting_v = 0.0
     clear(belief)
     for k in range(PAIRS):
         state.unseen_a[k] = UNSEEN_C * model.capacity_ah
@@ -112,6 +119,9 @@ def advance(state: Record, belief: Record, model: Record, step: Record, gains: R
     doubt_v = near.doubt_v + DROP_DOUBT * model.resistance_sigma * abs(drop_v)
     doubt_v += near.total_ohm * step.current_sigma_a
 
+    state.lasting_v += settling[1] * (near.unmasking * error_v - state.lasting_v)
+    if abs(state.lasting_v) > LOST_SIGMAS * doubt_v:
+        _doubt_soc(state, model, soc, doubt_v)
     if state.start_variance > NEGLIGIBLE**2:
         soc = _start_up(state, model, step, soc, error_v, doubt_v)
         error_v = rest_v - ocv(model, soc)
@@ -175,7 +185,22 @@ def _reschedule(near: Record, model: Record, gains: Record, row: int, temperatur
     loop_ohm = near.total_ohm
     for k in range(PAIRS):
         loop_ohm += gains.rc[row, k] * near.pair_ohm[k]
+    near.unmasking = loop_ohm / near.total_ohm
     near.steady_a_per_v = gains.soc[row] / loop_ohm
+
+
+@kernel
+def _doubt_soc(state: Record, model: Record, soc: float, doubt_v: float) -> None:
+    """Widen the interval for a lasting voltage error. If no bias explains it, start up again."""
+    near = state.schedule
+    miss = min(abs(state.lasting_v) / (near.slope_v + 1e-6), UNKNOWN_SIGMA)
+    state.steady_sigma = max(state.steady_sigma, miss / Z95)
+    for k in range(PAIRS):
+        doubt_v += near.pair_ohm[k] * state.unseen_a[k] / LOST_SIGMAS
+    bias_v = near.total_ohm * MOST_BIAS_C * model.capacity_ah
+    if abs(state.lasting_v) > LOST_SIGMAS * doubt_v + bias_v:
+        miss = soc_at(model, ocv(model, soc) + state.lasting_v) - soc
+        state.start_variance = max(state.start_variance, min(miss**2, UNKNOWN_SIGMA**2))
 
 
 @kernel
