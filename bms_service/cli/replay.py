@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -125,7 +126,8 @@ def _estimate(
             picture.save(plot, roster)
         if store:
             store.checkpoint()
-    print("\n".join(summary(pipeline, tally)).rstrip())
+    stream = sys.stderr if out == Path("/dev/stdout") else sys.stdout
+    print("\n".join(summary(pipeline, tally)).rstrip(), file=stream)
 
 
 def _publish(file: Path, config: Config, options: TableOptions, speed: float) -> None:

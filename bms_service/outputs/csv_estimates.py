@@ -42,7 +42,7 @@ def format_rows(estimates: Estimates, roster: Roster) -> bytes:
 @contextlib.contextmanager
 def estimates_file(path: Path, roster: Roster) -> Iterator[Callable[[Estimates], object]]:
     """Gives a function that writes rows. The file appears whole or not at all."""
-    is_stream = path.exists() and not path.is_file()
+    is_stream = path == Path("/dev/stdout") or (path.exists() and not path.is_file())
     target = path.resolve()
     partial = path if is_stream else target.with_name(f".{target.name}.{os.getpid()}")
     try:

@@ -99,7 +99,8 @@ def replay(
         samples, soc_ref = batch
         if not len(samples):
             continue
-        stepped = pipeline.step(samples, every_sample=bool(watchers) or soc_ref is not None)
+        every_sample = bool(watchers) or soc_ref is not None
+        stepped = pipeline.step(samples, every_sample, outlook=bool(watchers))
         tally.accepted += int(np.count_nonzero(stepped.accepted))
         tally.count(stepped.events)
         if soc_ref is not None:

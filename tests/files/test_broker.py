@@ -65,6 +65,14 @@ def test_a_recording_is_paced_and_sent_without_old_commands(mosquitto, subscribe
     assert recording().read_text().split("\n")[1:] == ["a/1 7", "a/2 7", "a/3 7", ""]
 
 
+def test_flags_that_do_not_go_with_a_broker_are_refused(mosquitto, tmp_path):
+    (tmp_path / "log.csv").write_text(TABLE)
+    with pytest.raises(UserError, match="--capacity-ah does nothing"):
+        replay(tmp_path / "log.csv", broker=mosquitto.url, capacity_ah=3)
+    with pytest.raises(UserError, match="0 for unpaced"):
+        replay(tmp_path / "log.csv", broker=mosquitto.url, speed=-1)
+
+
 @pytest.mark.parametrize("name", ["traffic.jsonl", "traffic.jsonl.gz"])
 def test_record_goes_on_through_a_restart_of_the_broker(mosquitto, tmp_path, name):
     out = tmp_path / name

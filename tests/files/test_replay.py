@@ -140,8 +140,6 @@ def test_a_failed_run_keeps_the_input_and_the_old_output(log, tmp_path):
     ("flags", "message"),
     [
         ({"speed": 2}, "Add --broker"),
-        ({"broker": "mqtt://127.0.0.1:1", "capacity_ah": 3}, "--capacity-ah does nothing"),
-        ({"broker": "mqtt://127.0.0.1:1", "speed": -1}, "0 for unpaced"),
         ({"column": ["volts"]}, "NAME=HEADER"),
         ({"column": ["power=P"]}, "cannot set 'power'"),
         ({"period_s": 0}, "above 0"),

@@ -120,6 +120,7 @@ def test_an_unclear_date_is_read_once_its_format_is_given(tmp_path):
     [
         ("", "is empty"),
         ("just some words", "neither a table nor a recording"),
+        (bytes(range(256)) * 16, "not text"),
         (b"PK\x03\x04....", "spreadsheet"),
         (gzip.compress(CLEAN.encode())[:10] + b"\xff" * 40, "gzip data is damaged"),
         (b"x" * 5_000_000, "line of over"),

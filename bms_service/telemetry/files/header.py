@@ -40,6 +40,8 @@ def find_header(head: bytes, options: TableOptions) -> Header:
             "it is JSON, but not one MQTT message on each line with its topic and payload. "
             "Record with `bms record` or `mosquitto_sub -F %j`, or save a table as CSV."
         )
+    if len(re.findall(rb"[\0-\x08]", head[:4096])) > 100:
+        raise UserError("it is not text. Export the log as CSV.")
     lines = head.split(b"\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES]
     best, best_score = None, (0, 0)
     for number, line in enumerate(lines):
