@@ -13,8 +13,9 @@ from bms_service.cell.profile import Profile
 from bms_service.cell.refit_messages import History, RefitRequest, Verdict
 
 HOLD_BACK_EVERY = 3
-BETTER = 0.97
-"""A new profile's error on held-back voltage must be below this share of the old one's."""
+BETTER, CLEARLY_BETTER = 0.97, 0.9
+"""A new profile's error on held-back voltage must be below this share of the old one's: the
+second if that is proven, since each change unsettles the estimates a little."""
 WORSE = 1.25
 """And on no stretch may it be this many times that of a proven one."""
 RESIDUAL_ALLOWED, DROP_ALLOWED = 1.4, 0.1
@@ -30,6 +31,8 @@ MOST_SOC_SIGMA = 0.1
 MOST_DEPARTURE = 3.5
 """Of the OCV from its chemistry's, in the standard deviations of the latter."""
 SURER = 0.9
+"""A profile that stays takes on a refit's doubt if that is below this share of its own."""
+MOST_WIDENING = 1.2
 KNOWN_OFFSET_C = 0.005
 OTHER_TEMPERATURE_C, RECALL = 8.0, 0.3
 """This far from any recorded temperature, the old profile's voltage counts, with this weight."""
@@ -91,8 +94,8 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
     # The old profile may have been fitted to the earlier stretches.
     unseen = held_back & (rows.stretch == rows.stretches - 1)
     new_v, old_v = typical(new.error_v[unseen]), typical(before.error_v[unseen])
-    profile = _finish(_fit(seen, prior, request.capacity_ah), rows, aligned)
-    if new_v >= BETTER * old_v:
+    profile = _finish(_fit(seen, prior, request.capacity_ah), request.base, rows, aligned)
+    if new_v >= (CLEARLY_BETTER if proven else BETTER) * old_v:
         profile = _surer(old, profile) if old.origin == "learned" else old
     verdict = Verdict(
         reason=f"a refit {compare(new_v, old_v)}",
@@ -149,7 +152,7 @@ def _require_plausible(trial: Profile, base: Profile, aligned: Aligned, soc: Arr
             raise Refused(f"its OCV is unlike {base.chemistry}: check profile and the sensor", True)
 
 
-def _finish(fitted: Profile, rows: Rows, aligned: Aligned) -> Profile:
+def _finish(fitted: Profile, base: Profile, rows: Rows, aligned: Aligned) -> Profile:
     """Widen the OCV's doubt by that of the count, and say where the profile came from."""
     knots, ocv_v = np.array(fitted.curves.soc), np.array(fitted.curves.ocv_v)
     soc = rows.soc(aligned.counting).mean(axis=1)
@@ -158,6 +161,9 @@ def _finish(fitted: Profile, rows: Rows, aligned: Aligned) -> Profile:
     low, high = np.maximum(knots - 0.02, 0), np.minimum(knots + 0.02, 1)
     slope_v = (np.interp(high, knots, ocv_v) - np.interp(low, knots, ocv_v)) / (high - low)
     sigma_v = np.hypot(fitted.curves.ocv_sigma_v, slope_v * soc_sigma)
+    if base.origin == "generic":  # Below the history, the chemistry's doubt already allows for it.
+        usual_v = np.interp(knots, base.curves.soc, base.curves.ocv_sigma_v)
+        sigma_v = np.where(knots < soc.min(), np.minimum(sigma_v, MOST_WIDENING * usual_v), sigma_v)
     note = (
         f"Learned in service from {rows.stretches} discharge{'s' * (rows.stretches > 1)}, "
         f"down to SoC {max(soc.min(), 0):.2f}, "
