@@ -34,7 +34,7 @@ ERROR_LASTS_S = 80.0  # In the start-up, samples closer than this repeat one vol
 UNSEEN_C = 0.5  # The doubt in the load before a start, or in a gap.
 PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
 LOST_SIGMAS = 2.0  # A lasting voltage error beyond this is an error of SoC...
-MOST_BIAS_C = 0.15  # ...unless a current bias up to this explains it.
+MOST_BIAS_C = 0.25  # ...unless this much bias and noise in the current explains it.
 NEGLIGIBLE = 0.003  # Of SoC. The start-up ends when its own error is below this.
 
 _SCHEDULE = np.dtype(
@@ -114,8 +114,10 @@ def advance(state: Record, belief: Record, model: Record, step: Record, gains: R
         drop_v += near.pair_ohm[k] * rc_a[k]
         loop_ohm += gains.rc[row, k] * near.pair_ohm[k] * settling[k]
     rest_v = step.voltage_v + drop_v - near.hysteresis_v * belief.hysteresis
-    rest_v -= charging_rise(model, soc, rc_a[1])
-    belief.innovation_v = error_v = rest_v - ocv(model, soc)
+    ocv_v = ocv(model, soc)
+    # Noise in a small current can pass for a charge, so its rise must also show in the voltage.
+    rest_v -= min(charging_rise(model, soc, rc_a[1]), max(rest_v - ocv_v, 0.0))
+    belief.innovation_v = error_v = rest_v - ocv_v
     doubt_v = near.doubt_v + DROP_DOUBT * model.resistance_sigma * abs(drop_v)
     doubt_v += near.total_ohm * step.current_sigma_a
 

@@ -1,0 +1,73 @@
+"""`hinf` beside filterpy and `joint-mhe` beside CasADi: `python -m benchmarks.mhe_speed`."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks import real_cells
+from benchmarks.mhe_casadi import SOLVERS, CasadiMhe, arguments_of
+from benchmarks.papers_cells import run_kernels, steps_of
+from benchmarks.scenarios import CELLS, DATA, cheap, load
+from benchmarks.yardstick import best_us, filterpy_us
+from bms_service.cell.gains import build_gains
+from bms_service.cell.model import build_model
+from bms_service.cell.profile import load_profile
+from bms_service.estimators.signals import BELIEF
+from bms_service.estimators.soc import hinf, joint_mhe, mhe_window
+from bms_service.estimators.soc.mhe_solver import HORIZON, SOC
+from bms_service.jit import Record
+
+CELL = CELLS["Panasonic"]
+EVERY = 50  # CasADi solves one window in this many.
+
+
+def windows(model: Record, steps: NDArray[np.void], every: int) -> Iterator[tuple[Record, Record]]:
+    """Full windows of `joint-mhe`, each before it is solved and with its solution, oldest first."""
+    state, belief = np.zeros(1, joint_mhe.STATE), np.zeros(1, BELIEF)
+    joint_mhe.start(state[0], belief[0], model, steps[0], np.nan, 0.0)
+    for k, step in enumerate(steps[1:], start=1):
+        sampled = k >= HORIZON and k % every == 0
+        if sampled:
+            unsolved = state["joint_window"].copy()[0]
+            mhe_window.admit(unsolved, belief.copy()[0], model, step)
+        joint_mhe.advance(state[0], belief[0], model, step)
+        if sampled:
+            problem = state["joint_window"]["problem"][0]
+            yield unsolved, np.roll(problem["stages"]["x"], -problem["first"], axis=0)
+
+
+def main(profile_path: Path) -> None:
+    profile = load_profile(profile_path)
+    model = build_model(profile, CELL.capacity_ah)
+    steps = steps_of(cheap(load(CELL, "la92_25c"), CELL.capacity_ah), CELL.capacity_ah)
+    steps["capacity_sigma_ah"] = 0.02 * CELL.capacity_ah
+    gains = build_gains(profile, model)
+    hinf_us = best_us(lambda: run_kernels(hinf, model, steps, (np.nan, 0.0), gains), len(steps), 50)
+    peer_us = filterpy_us()
+    mhe_us = best_us(lambda: run_kernels(joint_mhe, model, steps), len(steps))
+
+    print("| Kernel | CPU us a sample | Peer | Its CPU us | Ratio | Largest difference in SoC |")
+    print("|---|--:|---|--:|--:|--:|")
+    print(f"| hinf | {hinf_us:.3f} | filterpy's EKF | {peer_us:.1f} | {peer_us / hinf_us:.0f} | |")
+    unsolved, ours = zip(*windows(model, steps, EVERY), strict=True)
+    problems = [arguments_of(window, model) for window in unsolved]
+    for name in SOLVERS:
+        peer = CasadiMhe(name)
+        theirs = np.array([peer.solve(problem) for problem in problems])
+        apart = np.abs(theirs - np.array(ours))[..., SOC].max()
+        peer_us = best_us(lambda p=peer: [p.solver(**each) for each in problems], len(problems), 3)
+        print(
+            f"| joint-mhe | {mhe_us:.1f} | CasADi with {name} | {peer_us:.0f} "
+            f"| {peer_us / mhe_us:.0f} | {apart:.0e} in {len(problems)} windows |"
+        )
+
+
+if __name__ == "__main__":
+    if not DATA.is_dir():
+        sys.exit(f"no measured data in {DATA}")
+    with tempfile.TemporaryDirectory() as folder:
+        main(real_cells.fit(CELL, Path(folder)))
