@@ -185,8 +185,10 @@ class Pipeline:
     def adopt(self, cell: int, profile: Profile, handover: Handover | None = None) -> None:
         """Run the cell on a learned profile, from what the refit knows of its present state."""
         bank = self._bank
+        same_curve = profile.curves.ocv_v == self.profile_of(cell).curves.ocv_v
         bank.use_profile(cell, pack_profile(profile))
-        bank.carry_health(cell, float(bank.cells.rows["rated_ah"][cell]))
+        if not same_curve:  # Otherwise only its doubt has narrowed.
+            bank.carry_health(cell, float(bank.cells.rows["rated_ah"][cell]))
         belief = bank.cells.rows[cell]["belief"]
         if handover:
             belief["offset_a"], belief["offset_known"] = handover.offset_a, True

@@ -1,7 +1,6 @@
 """Run refits one at a time, each in a short-lived child process with limits."""
 
 import logging
-import os
 import signal
 import subprocess
 import sys
@@ -24,8 +23,6 @@ PATIENCE_S = 30.0
 """The longest that it waits at a time: well inside the watchdog's limit."""
 PATIENCE_REGAINED = 1.0
 """Seconds of waiting that it earns for each second of work."""
-
-_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
 
 
 class SubprocessRefitter:
@@ -96,7 +93,6 @@ class SubprocessRefitter:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 cwd=Path(__file__).parents[2],  # So that the child imports this same package.
-                env=os.environ | _ONE_THREAD,
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
             )
         with child:

@@ -17,6 +17,8 @@ def _limit(kind: int, most: int) -> None:
 
 
 def main() -> None:
+    # One core at most, and the same result on any number of them.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
     # A sandbox may forbid any of these. The parent's timeout holds regardless.
     for restrain in (
         lambda: os.nice(10),
