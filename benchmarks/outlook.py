@@ -30,7 +30,9 @@ def time_errors(log: Log, empty_v: float, **settings: object) -> list[float]:
     """For each constant-current discharge to the cut-off: the relative error at its half."""
     replayed = replay_log(log, empty_v=empty_v, **settings)
     time_s, left_s = replayed.estimates["time_s"], replayed.estimates["time_to_empty_s"]
-    loaded = np.concatenate([[False], log.current_a > 0.2 * np.percentile(log.current_a, 95), [False]])
+    loaded = np.concatenate(
+        [[False], log.current_a > 0.2 * np.percentile(log.current_a, 95), [False]]
+    )
     errors = []
     for first, last in np.flatnonzero(np.diff(loaded)).reshape(-1, 2):
         empty = np.flatnonzero(log.voltage_v[first:last] <= 1.004 * empty_v)
@@ -54,7 +56,9 @@ def life(folder: str, capacity_ah: float) -> list[float]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         profiles = {name: fit(cell, Path(folder)) for name, cell in CELLS.items()}
-        print("| Discharge | Profile | Count | Median error, % | Largest, % |\n|---|---|---|---|---|")
+        print(
+            "| Discharge | Profile | Count | Median error, % | Largest, % |\n|---|---|---|---|---|"
+        )
         runs = {}
         for name, file, empty_v in (
             ("Panasonic", "ocv_25c", 2.5),
@@ -63,7 +67,9 @@ def main() -> None:
             ("Lead-acid", "cycling_24c:second", 10.5),
         ):
             log = load(CELLS[name], file)
-            runs[f"{name} `{file}` | fitted"] = time_errors(log, empty_v, profile=str(profiles[name]))
+            runs[f"{name} `{file}` | fitted"] = time_errors(
+                log, empty_v, profile=str(profiles[name])
+            )
         for cell, capacity_ah in (("nasa_b0018", 2.0), ("calce_cs2_36", 1.1)):
             runs[f"`{cell}` | `li-ion`"] = life(cell, capacity_ah)
         for name, errors in runs.items():

@@ -83,7 +83,7 @@ def describe_pack(
     out_ah = in_ah = smallest_ah = lowest_soc = weakest_ah = math.inf
     voltage_v = 0.0
     complete = sized = True
-    measured = 0
+    measured = unmeasured = 0
     pack.limiting_cell = pack.weakest_cell = -1
     for number in members:
         cell = cells[number]
@@ -108,6 +108,7 @@ def describe_pack(
         in_ah = min(in_ah, (1 - soc) * capacity_ah)
         smallest_ah = min(smallest_ah, capacity_ah)
         lowest_soc, highest_soc = min(lowest_soc, soc), max(highest_soc, soc)
+        unmeasured += math.isnan(known_capacity_ah(cell))
         measured += not math.isnan(known_capacity_ah(cell))
         if known_capacity_ah(cell) < weakest_ah:
             weakest_ah = known_capacity_ah(cell)
@@ -120,8 +121,9 @@ def describe_pack(
     pack.imbalance_ratio = highest_soc - lowest_soc
     pack.soc = out_ah / (out_ah + in_ah) if out_ah > 0 else 0.0
     if sized:
+        pack.balancing_gain_ah = max(smallest_ah - out_ah - in_ah, 0.0)
+    if sized and not unmeasured:  # Until then it would be the rating, and look measured.
         pack.capacity_ah = out_ah + in_ah
-        pack.balancing_gain_ah = max(smallest_ah - pack.capacity_ah, 0.0)
 
 
 @kernel

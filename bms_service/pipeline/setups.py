@@ -86,7 +86,7 @@ class Setups:
         profile = unpack_profile(learned) if learned else configured
         capacity_ah = settings.capacity_ah or configured.capacity_ah
         empty_v, full_v = (
-            of_one_cell(volts, configured, settings.cells_in_series) or default_v
+            configured.of_one_cell(volts, settings.cells_in_series) or default_v
             for volts, default_v in (
                 (settings.empty_v, configured.empty_v),
                 (settings.full_v, configured.full_v),
@@ -121,11 +121,6 @@ class Setups:
         }
         learns = learns and capacity_ah is not None
         return Setup(settings, learned, profile.origin, estimator, learns, row, gains_row, identity)
-
-
-def of_one_cell(volts: float | None, profile: Profile, cells: int) -> float | None:
-    """People state a 12 V battery's limits for the whole of it as often as for one cell."""
-    return volts / cells if volts and volts > 1.1 * profile.full_v else volts
 
 
 def _hash(profile: Profile) -> str:

@@ -49,7 +49,7 @@ def test_an_unbalanced_string_shows_what_balancing_would_win():
     (pack,) = made.packs(["pack"])
     assert (pack["limiting_cell"], pack["weakest_cell"]) == (1, -1)
     assert pack["imbalance_ratio"] == pytest.approx(0.3)
-    assert pack["capacity_ah"] == pytest.approx((0.4 + 0.3) * CAPACITY_AH)
+    assert np.isnan(pack["capacity_ah"])
     assert pack["soc"] == pytest.approx(0.4 / 0.7)
     assert pack["balancing_gain_ah"] == pytest.approx(0.3 * CAPACITY_AH)
 
