@@ -8,7 +8,6 @@ The folder must be on a real file system, since the kernel counts no writes to a
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -22,27 +21,24 @@ from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import Samples
 
-DAY_S, HOURS_WEIGHED = 86_400, 3
+DAY_S, HOURS_WEIGHED = 86_400, 2
 
 
 def _own(file: str, field: str) -> int:
     return int(Path("/proc/self", file).read_text().partition(f"\n{field}:")[2].split()[0])
 
 
-def _stream() -> Iterator[Samples]:
-    """Endless cycles, in parts of one sync interval. Each cell has its own clock and current."""
-    random, cycle, second = np.random.default_rng(0), drive(), 0
-    while True:
-        seconds = np.arange(second, second := second + int(SYNC_S))
-        samples = as_samples(cycle[seconds % len(cycle)])
-        time_s = 1.7e9 + seconds.repeat(FRAME_CELLS) + random.uniform(0, 0.01, len(samples))
-        samples["time_s"] = time_s.round(3)
-        samples["arrival_s"] = time_s + random.uniform(0, 0.01, len(samples))
-        samples["current_a"] = (samples["current_a"] + random.normal(0, 0.005, len(samples))).round(
-            3
-        )
-        samples["temperature_c"] = random.normal(25, 0.2, len(samples)).round(1)
-        yield samples
+def _telemetry(start_s: int, duration_s: int) -> Samples:
+    """A part of endless cycles. Each cell has its own clock, current sensor and thermometer."""
+    random, seconds = np.random.default_rng(start_s), np.arange(start_s, start_s + duration_s)
+    samples = as_samples(drive()[seconds % len(drive())])
+    count = len(samples)
+    time_s = 1.7e9 + seconds.repeat(FRAME_CELLS) + random.uniform(0, 0.01, count)
+    samples["time_s"] = time_s.round(3)
+    samples["arrival_s"] = time_s + random.uniform(0, 0.01, count)
+    samples["current_a"] = (samples["current_a"] + random.normal(0, 0.005, count)).round(3)
+    samples["temperature_c"] = random.normal(25, 0.2, count).round(1)
+    return samples
 
 
 def main(folder: Path) -> None:
@@ -50,19 +46,21 @@ def main(folder: Path) -> None:
     pipeline = Pipeline(lambda *_: settings, Roster(), Rejections())
     for cell in range(FRAME_CELLS):
         pipeline.roster.enrol("pack", str(cell + 1))
-    stream, now_s, random = _stream(), time.monotonic(), np.random.default_rng(1)
+    began_s, now_s, random = time.monotonic(), 0, np.random.default_rng(1)
 
     def run(seconds: int, message_cells: int | None = None, noisy: bool = False) -> None:
         nonlocal now_s
-        for _ in range(int(seconds / SYNC_S)):
-            samples = next(stream)
+        # The month goes in longer strides; the weighed hours sync as often as the service does.
+        stride_s = int(SYNC_S) if message_cells else 900
+        for _ in range(seconds // stride_s):
+            samples = _telemetry(now_s, stride_s)
             for field in ("time_s", "voltage_v", "current_a", "temperature_c") if noisy else ():
                 samples[field] += random.uniform(0, 1e-4, len(samples))
             for message in samples.reshape(-1, message_cells or len(samples)):
                 store.record(message)
             pipeline.step(samples)
-            now_s += SYNC_S
-            store.upkeep(now_s)
+            now_s += stride_s
+            store.upkeep(began_s + now_s)
 
     with Store(folder, pipeline) as store:
         print("| Day | Memory | State directory |\n|---|---|---|")
