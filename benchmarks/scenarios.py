@@ -64,7 +64,7 @@ class Score(NamedTuple):
 
 
 def rows_of(log: Log, rows: slice) -> Log:
-    return Log(log.name, *(column[rows] for column in log[1:]))
+    return Log(log.name, *(None if column is None else column[rows] for column in log[1:]))
 
 
 @functools.cache

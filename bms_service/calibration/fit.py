@@ -22,30 +22,31 @@ MOST_ROWS = 150_000
 """More are thinned, to bound the memory."""
 PASSES = 3
 """Each pass weighs the rows by the last one's residual, and rescales the resistances' prior."""
-TEMPERATURE_STEP_C = 12.0
+TEMPERATURE_STEP_C = 18.0
 """The spacing of the tables' rows."""
 DROP_ERROR = 0.02
 """The share of the resistive drop that a linear circuit gets wrong."""
-OUTLIER_SIGMAS = 3.0
+OUTLIER_SIGMAS = 6.0
 """A row further off than this loses weight, as under Student's t."""
 OCV_FLOOR = 0.001
 """No OCV is known better than this share of itself: sensors drift, and so do cells."""
-OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.09}
+OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.07}
 """How far the OCV moves from cycle to cycle. In lead-acid, the acid settles into layers."""
 OCV_SHARE = 0.3
 """The share of the residual that lasts long enough to pass for an error in the OCV."""
 RESIDUAL_FLOOR = 0.0005
 """The least residual, as a share of the voltage."""
-RESIDUAL_REACH = 0.03
+RESIDUAL_REACH = 0.04
 """The residual's size is averaged over this much SoC."""
-ERROR_SPAN = 0.2
+ERROR_SPAN = {"li-ion": 0.12, "lfp": 0.2, "lead-acid": 0.5}
+"""The SoC over which the OCV's error holds. What a fit leaves is local, and what drifts is not."""
 RESISTANCE_SIGMA = 0.3
 """A fitted cell's resistance still differs with age, wiring and specimen."""
 PRIOR_WIDENING = 2.0
 """The prior should fill what the data leave open, and not argue with them."""
 LEAST_SLOPE = 0.005
 """Of the OCV, in volts per unit of SoC, so that it can be inverted."""
-BRANCH_SIGMA = 0.002
+BRANCH_SIGMA = 0.001
 """The doubt in hysteresis and charging rise, as a share of the voltage, beside half their size."""
 ACTIVATION_RIDGE = 2e-4
 """In 1/K: temperatures under about 25 C apart leave the Arrhenius law mostly to the prior."""
@@ -102,7 +103,7 @@ def fit_observations(rows: Observations, prior: Profile, capacity_ah: float) -> 
         ),
         origin="fitted",
         capacity_ah=capacity_ah,
-        ocv_error_span=ERROR_SPAN,
+        ocv_error_span=ERROR_SPAN[prior.chemistry],
         curves=Curves(
             soc=_tidy(CURVE_SOC),
             ocv_v=_tidy(fitted.ocv_v),

@@ -24,10 +24,10 @@ END_SOC = 0.1
 
 _CELL = np.dtype(
     [
+        ("resistance_scale", "f8"),
         ("soc", "f8"),
         ("rc_current_a", "f8", (PAIRS,)),
         ("hysteresis", "f8"),
-        ("resistance_scale", "f8"),
     ]
 )
 

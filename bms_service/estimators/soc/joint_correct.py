@@ -9,9 +9,8 @@ the interval would shrink to nothing about a wrong value.
 
 import math
 
-from bms_service.cell.circuit import charging_rise, lookup, ocv, resistances
+from bms_service.cell.circuit import charging_rise, lookup, ocv, ocv_slope, resistances, soc_at
 from bms_service.estimators.soc import kalman
-from bms_service.estimators.soc.belief import UNKNOWN_SIGMA
 from bms_service.estimators.soc.joint_state import (
     ERROR,
     GAIN,
@@ -52,6 +51,9 @@ IDLE_C = 0.03
 LIGHT_C, DISPUTE_SIGMAS, DISPUTE_DROP = 0.1, 3.0, 0.5
 """Under this current, a voltage this many sigmas high is disputed. The sigma includes this share
 of the drop that earlier loads left."""
+KNEE, LEAVING_C = 2.0, 0.15
+"""A knee is this many times as steep as the middle of the curve. A smaller current out of it may be
+an offset, which the knee shows best."""
 OUTLIER_SIGMAS = 3.3
 """A larger innovation pulls no harder than this one would, as with Huber's loss."""
 LOST_SIGMAS, LOST_S = 3.0, 1000.0
@@ -90,7 +92,8 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     for index in HYSTERESIS, SLOW, ERROR, SHAPE:
         predicted_v += h[index] * x[index]
     innovation_v = block.voltage_vs * per_s - predicted_v
-    if _disputes(state, model, innovation_v + h[ERROR] * x[ERROR], residual_v, scale * drop_v):
+    above_v = innovation_v + h[ERROR] * x[ERROR]
+    if _disputes(state, model, above_v, residual_v, scale * drop_v) or _leaves_knee(state, model):
         return float(innovation_v)
     noise = (
         (NOISE_VOLTAGE * model.full_v) ** 2
@@ -128,6 +131,17 @@ def _disputes(
 
 
 @kernel
+def _leaves_knee(state: Record, model: Record) -> bool:
+    """Entering a steep end of the curve fixes the SoC. Leaving it tells nothing more, and a small
+    error in the curve would hold the estimate there against the count."""
+    soc = state.mean[SOC]
+    inwards_a = math.copysign(1.0, soc - 0.5) * state.mean[RC2]
+    if inwards_a < LEAVING_C * model.capacity_ah:
+        return False
+    return ocv_slope(model, soc, LEAST_REACH) > KNEE * ocv_slope(model, 0.5, 0.3)
+
+
+@kernel
 def _secant(state: Record, model: Record, rest_v: float) -> tuple[float, float]:
     """The slope of the secant, and its distance from the OCV at the estimate."""
     soc = state.mean[SOC]
@@ -154,11 +168,12 @@ def _shape_sigma(state: Record, model: Record, temperature_c: float, rise_v: flo
 @kernel
 def _review(state: Record, model: Record, unexplained_v: float) -> None:
     """Doubt the voltage more where it fits badly, and the SoC where it is lastingly off."""
-    h, dt_s = state.sensitivity, state.block.dt_s
+    x, h, dt_s = state.mean, state.sensitivity, state.block.dt_s
     state.misfit += (
         (min(unexplained_v**2, model.full_v**2) - state.misfit) * dt_s / (dt_s + MISFIT_S)
     )
-    excess_v = (abs(state.mean[SHAPE]) - LOST_SIGMAS) * h[SHAPE]
+    excess_v = (abs(x[SHAPE]) - LOST_SIGMAS) * h[SHAPE]
     if excess_v > 0:
-        lost_soc = excess_v / (h[SOC] + excess_v / UNKNOWN_SIGMA)
+        implied_v = ocv(model, x[SOC]) + math.copysign(excess_v, x[SHAPE])
+        lost_soc = soc_at(model, implied_v) - x[SOC]
         state.covariance[SOC, SOC] += lost_soc**2 * dt_s / (dt_s + LOST_S)

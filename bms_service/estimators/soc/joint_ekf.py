@@ -16,7 +16,7 @@ from bms_service.estimators.soc.belief import (
     read_voltage,
     report,
 )
-from bms_service.estimators.soc.joint_correct import correct
+from bms_service.estimators.soc.joint_correct import IDLE_C, correct
 from bms_service.estimators.soc.joint_predict import count, forget, slow_sigma, spread
 from bms_service.estimators.soc.joint_state import (
     ERROR,
@@ -24,6 +24,7 @@ from bms_service.estimators.soc.joint_state import (
     HYSTERESIS,
     OFFSET,
     RC1,
+    RC3,
     SCALE,
     SHAPE,
     SIZE,
@@ -39,6 +40,9 @@ __all__ = ["STATE", "advance", "start"]
 
 BLOCK_S = 3.5
 """The least time between corrections: well inside the fastest RC pair's."""
+IDLE_BLOCK_S, IDLE_GROWTH = 120.0, 0.01
+"""At rest it grows to this, by this share of the filter's age. Weeks of needless corrections would
+let the sensor's noise walk the estimate along what the voltage cannot tell apart."""
 WIDENING = 3.0
 """On an SoC read from one voltage, since the filter goes on to weigh that same voltage."""
 LONG_GAP_SIGMA = 0.15
@@ -103,13 +107,21 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
         _cross_gap(state, model, step)
     else:
         count(state, model, step)
-        if state.block.dt_s >= BLOCK_S:
+        if state.block.dt_s >= _block_s(state, model):
             spread(state, model)
             belief.innovation_v = correct(state, model, step.temperature_c)
             open_block(state.block)
     if full_charge.recognise(state.full_charge, belief, model, step):
         _hear_full(state, model)
     _tell(state, belief, model)
+
+
+@kernel
+def _block_s(state: Record, model: Record) -> float:
+    x = state.mean
+    if max(abs(x[RC1]), abs(x[RC3])) > IDLE_C * model.capacity_ah:
+        return BLOCK_S
+    return float(min(BLOCK_S + IDLE_GROWTH * state.offset_age_s, IDLE_BLOCK_S))
 
 
 @kernel
