@@ -36,10 +36,9 @@ def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tupl
 
 
 @kernel
-def worked_share(model: Record, step: Record) -> float:
+def worked_share(soc: float) -> float:
     """From 0 for a cell that has only just been charged, to 1 for one that may have worked."""
-    read, _ = first_guess(model, step, math.nan, 0.0)
-    return min(max((1 - read) / HEADROOM, 0.0), 1.0)
+    return min(max((1 - soc) / HEADROOM, 0.0), 1.0)
 
 
 @kernel
@@ -47,4 +46,4 @@ def past_load(model: Record, step: Record) -> tuple[float, float]:
     """The mean current before this sample if the cell was working, and the chance that it was."""
     loaded = min(abs(step.current_a) / (LOADED_C * model.capacity_ah), 1.0)
     usual_a = math.copysign(USUAL_LOAD_C * model.capacity_ah, step.current_a)
-    return usual_a, loaded**2 * worked_share(model, step)
+    return usual_a, loaded**2

@@ -21,7 +21,7 @@ from bms_service.cell.circuit import (
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import full_charge, load
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, clear, gap_sigma, report
-from bms_service.estimators.soc.guess import past_load, refute_guess
+from bms_service.estimators.soc.guess import past_load, refute_guess, worked_share
 from bms_service.jit import Record, kernel
 
 SLOPE_REACH = 0.02  # Of SoC either way, to smooth the OCV table's corners.
@@ -53,6 +53,17 @@ _SCHEDULE = np.dtype(
     align=True,
 )
 
+_PAST = np.dtype(
+    [
+        ("current_a", "f8"),  # The mean load before the start, judged by the load since...
+        ("seen_s", "f8"),  # ...over this time.
+        ("drawn_soc", "f8"),  # Since the start.
+        ("share", "f8"),  # How much of that load the slow pair can still carry.
+        ("carried_a", "f8"),
+    ],
+    align=True,
+)
+
 STATE = np.dtype(
     [
         ("schedule", _SCHEDULE),  # The circuit near the present SoC and temperature.
@@ -62,9 +73,7 @@ STATE = np.dtype(
         ("start_variance", "f8"),  # Of the SoC error from the start and from unseen current.
         ("unseen_a", "f8", (PAIRS,)),  # The doubt in each RC current from the same.
         ("lasting_v", "f8"),  # The voltage error, smoothed.
-        ("past_a", "f8"),  # The mean load before the start, judged by the load since...
-        ("past_s", "f8"),  # ...over this time.
-        ("past_share", "f8"),  # How much of that load the slow pair still carries.
+        ("past", _PAST),
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
     ],
@@ -90,9 +99,9 @@ def start(
     clear(belief)
     for k in range(PAIRS):
         state.unseen_a[k] = UNSEEN_C * model.capacity_ah
-    state.past_a, state.past_share = past_load(model, step)
-    state.past_s = PAST_LOAD_S
-    belief.rc_current_a[PAIRS - 1] = state.past_share * state.past_a
+    past = state.past
+    past.current_a, past.share = past_load(model, step)
+    past.seen_s, past.drawn_soc, past.carried_a = PAST_LOAD_S, 0.0, 0.0
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
     report(belief, soc, sigma)
@@ -164,14 +173,22 @@ def _predict(state: Record, belief: Record, model: Record, step: Record, soc_per
         rc_a[k] += settling[k] * (lately_a - rc_a[k])
         # The floor keeps this out of the denormal numbers, which are slow.
         state.unseen_a[k] += settling[k] * (unseen_a + 1e-9 - state.unseen_a[k])
-    if state.past_share > 0.01:
-        state.past_s += step.dt_s
-        state.past_share *= 1 - settling[slow]
-        change_a = (mean_a - state.past_a) * step.dt_s / state.past_s
-        state.past_a += change_a
-        rc_a[slow] += state.past_share * change_a
+    if state.past.share > 0.01:
+        rc_a[slow] += _revise_past(state.past, belief.soc, step, soc_per_a, 1 - settling[slow])
     belief.hysteresis = step_hysteresis(model, belief.hysteresis, -mean_a * soc_per_a)
     return float(belief.soc - mean_a * soc_per_a)
+
+
+@kernel
+def _revise_past(past: Record, soc: float, step: Record, soc_per_a: float, keep: float) -> float:
+    """The change in what the slow pair is thought to carry from before the start."""
+    before_a = keep * past.carried_a
+    past.seen_s += step.dt_s
+    past.current_a += (step.mean_current_a - past.current_a) * step.dt_s / past.seen_s
+    past.drawn_soc += step.mean_current_a * soc_per_a
+    past.share *= keep
+    past.carried_a = past.share * past.current_a * worked_share(soc + past.drawn_soc)
+    return float(past.carried_a - before_a)
 
 
 @kernel

@@ -5,7 +5,7 @@ import math
 from bms_service.cell.circuit import lookup
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import load
-from bms_service.estimators.soc.belief import gap_sigma
+from bms_service.estimators.soc.belief import first_guess, gap_sigma
 from bms_service.estimators.soc.guess import past_load, weigh_guess, worked_share
 from bms_service.estimators.soc.mhe_solver import (
     LOG_RATE,
@@ -62,9 +62,10 @@ def weigh_start(window: Record, model: Record, step: Record, guess: float, sigma
             p[i, j] = 0.0
     x[SOC], sigma = weigh_guess(model, step, guess, sigma)
     p[SOC, SOC] = (sigma if x[SOC] == guess else START_WIDEN * sigma) ** 2
-    worked, slow = worked_share(model, step), RC + PAIRS - 1
+    read, _ = first_guess(model, step, math.nan, 0.0)
+    worked, slow = worked_share(read), RC + PAIRS - 1
     past_a, chance = past_load(model, step)
-    x[slow] = chance * past_a
+    x[slow] = worked * chance * past_a
     for i in range(RC, RC + PAIRS):
         sigma_c = REST_C + worked * (SLOW_PAIR_C if i == slow else FAST_PAIR_C)
         p[i, i] = (sigma_c * model.capacity_ah) ** 2
