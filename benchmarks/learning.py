@@ -142,7 +142,7 @@ def cost(folder: Path) -> None:
     request = record(cheap_logs("Panasonic", STREAMS["Panasonic"]), folder).requests[-1]
     # Still on the generic profile, so that the refit is adopted and does all of its work.
     request = request.model_copy(update={"profiles": (request.base,)})
-    cases = {
+    cases: dict[str, dict[str, object]] = {
         "One cell, three discharges": {},
         f"{PACK_CELLS} cells that share it": {"histories": request.histories * PACK_CELLS},
         "One cell, with a gain table for `hinf`": {"needs_gains": True},

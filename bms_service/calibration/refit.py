@@ -75,5 +75,6 @@ def _share(
                 confirmed=neighbour.verdict.confirmed,
                 offset_c=neighbour.verdict.offset_c if same_sensor else None,
                 size=new.size,
+                size_sigma=neighbour.verdict.size_sigma,
             )
     return None

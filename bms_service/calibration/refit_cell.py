@@ -7,7 +7,7 @@ import numpy as np
 from bms_service.calibration.fit import fit_observations
 from bms_service.calibration.observations import Array, Observations, join, predict
 from bms_service.calibration.refit_check import by_stretch, check, check_each, typical
-from bms_service.calibration.refit_count import WARM_C, Aligned, align
+from bms_service.calibration.refit_count import WARM_C, Aligned, align, expect_size
 from bms_service.calibration.refit_history import Count, Rows
 from bms_service.cell.profile import Profile
 from bms_service.cell.refit_messages import History, RefitRequest, Verdict
@@ -57,13 +57,10 @@ class Refused(Exception):
 
 
 def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> Learned:
-    # An unproven profile may itself be wrong, so start afresh. A proven one is the yardstick,
-    # so that fade is not learned as a new shape.
     proven = old.origin == "fitted" or (old.origin == "learned" and history.confirmed)
-    prior = old if proven else request.base
     newest_kept = True
     while True:
-        aligned = align(rows, prior, request.full_soc, history)
+        prior, aligned = _yardstick(rows, history, old if proven else None, request)
         seen = rows.observations(aligned.counting, request.capacity_ah)
         held_back = np.arange(len(rows.stretch)) % HOLD_BACK_EVERY == 1
         trial = _fit(seen.take(~rows.for_each_point(held_back)), prior, request.capacity_ah)
@@ -77,7 +74,7 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
         allowed_v = np.hypot(RESIDUAL_ALLOWED * residual_v, share * new.drop_v)
         excess = by_stretch(rows, new.error_v / allowed_v)
         if proven:
-            change = CHANGE_ALLOWED + CHANGE_PER_CYCLE * history.cycles
+            change = CHANGE_ALLOWED + CHANGE_PER_CYCLE * history.cycles_since
             excess = np.maximum(excess, by_stretch(rows, before.error_v / allowed_v) / change)
         if excess.max() <= 1:
             break
@@ -102,12 +99,29 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
         confirmed=rows.stretches > 1,
         offset_c=aligned.counting.offset_c if aligned.offset_sigma_c < KNOWN_OFFSET_C else None,
         size=aligned.counting.size,
+        size_sigma=aligned.size_sigma,
     )
     return Learned(profile, verdict, aligned.counting, typical(new.error_v))
 
 
 def compare(new_v: float, old_v: float) -> str:
     return f"predicts held-back voltage to {1000 * new_v:.1f} mV, against {1000 * old_v:.1f} mV"
+
+
+def _yardstick(
+    rows: Rows, history: History, proven: Profile | None, request: RefitRequest
+) -> tuple[Profile, Aligned]:
+    """The profile to measure SoC against, and the count that it gives.
+
+    A proven profile serves, so that fade is not learned as a new shape. But it cannot say whether
+    its own SoC 0 is right, so its doubt of that stays until a deeper discharge does better.
+    """
+    rated = expect_size(1.0, history.cycles)
+    afresh = align(rows, request.base, request.full_soc, history.idle_c, rated)
+    if proven is None or afresh.size_sigma < SURER * history.size_sigma:
+        return request.base, afresh
+    last = expect_size(history.size, history.cycles_since)
+    return proven, align(rows, proven, request.full_soc, history.idle_c, last, history.size_sigma)
 
 
 def _fit(seen: Observations, prior: Profile, capacity_ah: float) -> Profile:

@@ -16,7 +16,6 @@ from bms_service.calibration.regression import arrhenius
 from bms_service.cell.circuit import CHARGING_KNEE_C, resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
-from bms_service.cell.refit_messages import History
 from bms_service.cell.segments import HOURS, RATE, RC2, RC3, VOLTAGE
 
 
@@ -47,8 +46,15 @@ TEMPER = 0.15
 """Between hypotheses the voltage counts for only this much, as the circuit's errors recur."""
 DROP_ERROR = 0.05
 """The share of the resistive drop that a linear circuit gets wrong."""
+MISFIT_WEIGHT = 4.0
+"""A segment that fits ill has one lasting error, and not several independent ones."""
 LOW_SOC = 0.15
 """Below about this, resistance rises in a way that differs from cell to cell."""
+VOLUME_WEIGHT = 0.25
+"""Real curves are smoother than the prior's, so the whole log-determinant would favour large sizes.
+With this share, the size is unbiased over the 4.2 V family, each cell left out in turn."""
+SHAPE_GAIN = 0.6
+"""In that trial the whole curve told the size better than its best single voltage, by this."""
 WARM_C, EARLY_PER_C = 20.0, 0.005
 """A colder cell under load meets its knee early, by about this much SoC for each degree."""
 SHAPE_SOC = np.r_[0:0.1:0.02, 0.1:0.95:0.05, 0.95:1.001:0.01]
@@ -61,6 +67,7 @@ class Aligned(NamedTuple):
     soc_sigma: Array
     """For each segment, the doubt that the count leaves."""
     offset_sigma_c: float
+    size_sigma: float
 
 
 class _Mode(NamedTuple):
@@ -74,18 +81,27 @@ class _Mode(NamedTuple):
     start_soc: Array
 
 
-def align(rows: Rows, prior: Profile, full_soc: float, history: History) -> Aligned:
+def expect_size(size: float, cycles: float) -> Guess:
+    """What is likely of a cell that had this size so many cycles ago."""
+    fade = FADE_PER_CYCLE * cycles
+    return Guess(AS_EXPECTED.chance, np.log(size) - fade / 2, np.hypot(AS_EXPECTED.sigma, fade))
+
+
+def align(
+    rows: Rows,
+    prior: Profile,
+    full_soc: float,
+    idle_c: float | None,
+    expected: Guess,
+    least_size_sigma: float = 0.0,
+) -> Aligned:
     """The count that best explains the rows."""
     problem = _Problem(rows, prior, full_soc)
     sensors = [TRUE_SENSOR, ANY_SENSOR]
-    if history.idle_c is not None:
-        sensors.append(IDLE_IS_OFFSET._replace(mean=history.idle_c))
+    if idle_c is not None:
+        sensors.append(IDLE_IS_OFFSET._replace(mean=idle_c))
     problem.allow_for_misfit(problem.search(sensors[-1]))
     modes = [problem.search(sensor) for sensor in sensors]
-    fade = FADE_PER_CYCLE * history.cycles
-    expected = AS_EXPECTED._replace(
-        mean=np.log(history.size) - fade / 2, sigma=np.hypot(AS_EXPECTED.sigma, fade)
-    )
     modes += [_with_size(mode, expected) for mode in modes]
     evidence = np.array([mode.log_evidence for mode in modes])
     chances = np.exp(evidence - evidence.max())
@@ -97,13 +113,13 @@ def align(rows: Rows, prior: Profile, full_soc: float, history: History) -> Alig
     squares = [mode.covariance + np.outer(mode.mean - mean, mode.mean - mean) for mode in modes]
     covariance = np.average(squares, 0, chances)
 
-    covariance[1, 1] = max(covariance[1, 1], SIZE_FLOOR**2)
+    covariance[1, 1] = max(covariance[1, 1], SIZE_FLOOR**2, least_size_sigma**2)
 
     count = Count(float(mean[0]), float(np.exp(mean[1])), best.start_soc)
     hours = rows.signals[..., HOURS].mean(axis=1)
     gradient = np.column_stack([hours / count.size, full_soc - rows.soc(count).mean(axis=1)])
     soc_variance = np.sum(gradient @ covariance * gradient, axis=1)
-    return Aligned(count, soc_variance**0.5, float(covariance[0, 0] ** 0.5))
+    return Aligned(count, soc_variance**0.5, *(np.diag(covariance) ** 0.5).tolist())
 
 
 def _with_size(mode: _Mode, expected: Guess) -> _Mode:
@@ -136,7 +152,12 @@ class _Problem:
         factor = arrhenius(activation_k, np.r_[usual_c, rows.temperature_c])
         self.factor = rows.for_each_point(factor[1:] / factor[0])
         self.resistance_sigma = prior.resistance.sigma
-        self.misfit_variance = np.zeros(len(self.factor))
+
+        # The same at every count: otherwise the search would move rows to where noise is expected.
+        rate_c = rows.signals[..., RATE : RC3 + 1].reshape(len(self.factor), -1)
+        drop_v = rate_c @ np.median(self.ohm_ah, axis=1) * self.factor
+        residual_v = float(np.median(prior.curves.residual_v))
+        self.variance = residual_v**2 + (DROP_ERROR * drop_v) ** 2 + 1e-6
 
         sigma_v = self._curve("ocv_sigma_v", SHAPE_SOC)
         correlation = np.exp(-np.abs(SHAPE_SOC[:, None] - SHAPE_SOC) / prior.ocv_error_span)
@@ -183,7 +204,7 @@ class _Problem:
         """Trust the voltage less where it fits ill even at the best count, as in the cold."""
         count = Count(mode.mean[0], np.exp(mode.mean[1]), mode.start_soc)
         squares = self._solve(count)[1].reshape(len(self.rows.stretch), -1) ** 2
-        self.misfit_variance = self.rows.for_each_point(squares.mean(axis=1))
+        self.variance += MISFIT_WEIGHT * self.rows.for_each_point(squares.mean(axis=1))
 
     def _size_sigma(self, count: Count) -> float:
         """Cells also differ in the SoC at which their curves bend, which no fit of shape can see.
@@ -196,7 +217,7 @@ class _Problem:
             [ocv_v - sigma_v, ocv_v + sigma_v], self.curves.ocv_v, self.curves.soc
         )
         early = EARLY_PER_C * np.maximum(WARM_C - self.rows.temperature_c, 0)
-        sigma = np.hypot((high - low) / 2, early) / (self.full_soc - soc)
+        sigma = np.hypot(SHAPE_GAIN * (high - low) / 2, early) / (self.full_soc - soc)
         return float(min(sigma.min(), ANY_SIZE.sigma))
 
     def _curve(self, name: str, soc: Array) -> Array:
@@ -234,12 +255,12 @@ class _Problem:
         )
 
         weight = rows.for_each_point(rows.readings) / rows.signals.shape[1]
-        variance = self._curve("residual_v", soc) ** 2 + (DROP_ERROR * drop_v) ** 2 + 1e-6
-        variance += self.misfit_variance
-        scale = np.sqrt(weight / variance)
+        scale = np.sqrt(weight / self.variance)
         matrix, target = departures_v * scale[:, None], error_v * scale
         upper = linalg.cholesky(matrix.T @ matrix + np.eye(matrix.shape[1]), check_finite=False)
         amounts = linalg.cho_solve((upper, False), matrix.T @ target, check_finite=False)
-        volume = 2 * np.log(np.diag(upper)).sum() + weight @ np.log(variance / 1e-6)
+        volume = 2 * np.log(np.diag(upper)).sum()
         left_over = target - matrix @ amounts
-        return np.r_[left_over, amounts, np.sqrt(_HEADROOM + volume)], left_over / scale
+        return np.r_[
+            left_over, amounts, np.sqrt(_HEADROOM + VOLUME_WEIGHT * volume)
+        ], left_over / scale

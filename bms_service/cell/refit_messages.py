@@ -24,8 +24,11 @@ class History(_Message):
     """Two discharges have agreed on that profile."""
     size: float
     """The capacity over the rated one, as the last confirmed refit found it; at first 1."""
-    cycles: float
+    size_sigma: float
+    cycles_since: float
     """The discharge since then, in rated capacities."""
+    cycles: float
+    """And in all."""
 
 
 class RefitRequest(_Message):
@@ -54,6 +57,7 @@ class Verdict(_Message):
     """The sensor's offset over the rated capacity, if the history leaves little doubt of it."""
     size: float = 1.0
     """The capacity over the rated one."""
+    size_sigma: float = 0.0
 
 
 class RefitResult(_Message):

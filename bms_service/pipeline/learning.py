@@ -25,8 +25,8 @@ ADOPT_AFTER_S = 600.0
 CELLS_PER_REFIT = 64
 SIBLING_HASTE = 2.0
 """A cell that is half way to its own refit joins its neighbour's."""
-START_SIGMA, SIZE_SIGMA = 0.01, 0.05
-"""The doubt in a count from full: at its start, and as a share of the charge since."""
+START_SIGMA = 0.01
+"""The doubt in the SoC at which a count from full starts."""
 
 
 class Handover(NamedTuple):
@@ -35,6 +35,7 @@ class Handover(NamedTuple):
     offset_a: float
     size: float
     """The capacity over the rated one."""
+    size_sigma: float
     soc: float
     """NaN if the count from full has gone too far to be sure of."""
     soc_sigma: float
@@ -84,9 +85,15 @@ def _handover(digest: Record, verdict: Verdict, request: RefitRequest) -> Handov
     hours = (digest["time_s"] - digest["stretch_start_s"]) / 3600
     depth = (1 - digest["circuit"]["soc"] - verdict.offset_c * hours) / verdict.size
     if not digest["open"] or hours > 1:
-        return Handover(offset_a, verdict.size, math.nan, math.nan)
+        return Handover(offset_a, verdict.size, verdict.size_sigma, math.nan, math.nan)
     soc = min(max(request.full_soc - depth, 0.0), 1.0)
-    return Handover(offset_a, verdict.size, soc, math.hypot(START_SIGMA, SIZE_SIGMA * depth))
+    return Handover(
+        offset_a,
+        verdict.size,
+        verdict.size_sigma,
+        soc,
+        math.hypot(START_SIGMA, verdict.size_sigma * depth),
+    )
 
 
 class Learner:
@@ -175,7 +182,9 @@ class Learner:
                     idle_c=digest["idle_c"] if digest["idle_s"] else None,
                     confirmed=bool(digest["confirmed"]),
                     size=digest["size"] or 1.0,
-                    cycles=digest["discharged"] - digest["sized_at"],
+                    size_sigma=digest["size_sigma"],
+                    cycles_since=digest["discharged"] - digest["sized_at"],
+                    cycles=digest["discharged"],
                 )
             )
             schedule.note_request(digest)
@@ -205,7 +214,8 @@ class Learner:
         digest["spoiled"] = verdict.spoiled
         if verdict.confirmed:
             digest["confirmed"] = True
-            digest["size"], digest["sized_at"] = verdict.size, digest["refitted_at"]
+            digest["size"], digest["size_sigma"] = verdict.size, verdict.size_sigma
+            digest["sized_at"] = digest["refitted_at"]
         if verdict.profile is not None:
             handover = _handover(digest, verdict, request)
             self._host.adopt(cell, result.profiles[verdict.profile], handover)
