@@ -20,13 +20,14 @@ from bms_service.estimators.health import (
 )
 from bms_service.jit import Record, kernel
 
-GAIN_SIGMA = 0.008  # Of a current sensor.
+GAIN_SIGMA = 0.009  # Of a current sensor.
 COUNT_SIGMA = 0.002
 MEASURED_BIAS = 0.012  # An SoH with less bias than this came from counting.
 LASTING_DOUBT = (
     0.01  # With a count this doubtful, half of the map's bias is put down to the sensor.
 )
 STRANDED_DOUBT = 0.3  # Of the SoC that the profile says is left at the cut-off.
+MAX_HEADROOM = 0.1  # Of the interval, above both the estimate and the rating.
 MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
 QUIET_CYCLES = 3.0  # After a better reading, RTLS is only calibrated for this long.
 LOAD_MEMORY = 3.0  # Cycles.
@@ -132,7 +133,9 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
         calibration.tie(learner.rtls_calibration, reading, learner.tracker)
     if not quiet:
         calibration.apply(learner.rtls_calibration, reading)
-        take(learner, prior)
+        first = not learner.tracker.known
+        if take(learner, prior) and first and learner.tracker.allowance > 0:
+            learner.quiet_until = learner.cycles + QUIET_CYCLES  # One swing is too few to tie to.
 
 
 @kernel
@@ -194,5 +197,5 @@ def report(learner: Record, prior: Record, ageing: Record) -> None:
     ageing.soh_low = max(
         known.soh - math.hypot(reach, max(known.allowance, 0.0)) - unseen_fade, 0.0
     )
-    ageing.soh_high = known.soh + reach
+    ageing.soh_high = min(known.soh + reach, max(known.soh, 1.0) + MAX_HEADROOM)
     forecast.report(learner.history, prior.fade, known, learner.cycles, ageing)

@@ -128,8 +128,10 @@ def report(state: Record, ageing: Record, prior: Record, model: Record, ended: b
     if not (enough and lowest < found < highest):
         return False
     if wear.rtls_calibration.tied:
-        doubt = learner.swing_sigma**2
-        found *= 1 + (wear.rtls_calibration.factor - 1) * doubt / (doubt + TRUSTED_SIGMA**2)
+        factor, doubt = wear.rtls_calibration.factor, learner.swing_sigma**2
+        leaned = found * (1 + (factor - 1) * doubt / (doubt + TRUSTED_SIGMA**2))
+        # A guess that the cell was new must not hide which of its peers is the weakest.
+        found = min(found, leaned) if wear.tracker.allowance > 0 else leaned
     ageing.capacity_ah = found * model.capacity_ah
     if not ended:
         return False
