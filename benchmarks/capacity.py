@@ -33,7 +33,9 @@ def main() -> None:
             profile = fit(cell, Path(scratch))
             for file in files:
                 logs = load(cell, file), cheap(load(cell, file), cell.capacity_ah)
-                table.append([error_percent(cell, log, profile, x) for log in logs for x in RATINGS])
+                table.append(
+                    [error_percent(cell, log, profile, x) for log in logs for x in RATINGS]
+                )
                 print(f"| {name} | {file} |", *(f"{error:+.1f} % |" for error in table[-1]))
             means = np.mean(np.abs(table), axis=0)
             print(f"| {name} | mean size |", *(f"{error:.1f} % |" for error in means), flush=True)

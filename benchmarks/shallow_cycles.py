@@ -1,4 +1,4 @@
-"""A year of irregular shallow cycles on an electrochemical plant: `python -m benchmarks.shallow_cycles`.
+"""A year of irregular shallow cycles: `python -m benchmarks.shallow_cycles`.
 
 The plant is PyBaMM's single-particle model of the LG M50 (O'Kane et al. 2022), with its
 degradation sped up. The cell is never full and never empty, and is read by the cheap sensor.
@@ -33,17 +33,16 @@ CHARGE_C = 0.3
 
 _SEI = {"SEI": "solvent-diffusion limited"}
 _DIFFUSIVITY = "SEI solvent diffusivity [m2.s-1]"
+_CRACKING = {"loss of active material": "stress-driven", "particle mechanics": "swelling only"}
+_CRACKING_RATES = {
+    f"{side} electrode LAM constant proportional term [s-1]": 1e-4
+    for side in ("Negative", "Positive")
+}
 PLANTS: dict[str, tuple[dict[str, str], dict[str, float]]] = {
     "No ageing": ({}, {}),
+    "Material loss": (_CRACKING, _CRACKING_RATES),
     "Lithium loss": (_SEI, {_DIFFUSIVITY: 1e-19}),
-    "Lithium and material loss": (
-        _SEI | {"loss of active material": "stress-driven", "particle mechanics": "swelling only"},
-        {
-            _DIFFUSIVITY: 2e-20,
-            "Negative electrode LAM constant proportional term [s-1]": 1e-4,
-            "Positive electrode LAM constant proportional term [s-1]": 1e-4,
-        },
-    ),
+    "Both": (_SEI | _CRACKING, _CRACKING_RATES | {_DIFFUSIVITY: 2e-20}),
 }
 
 
@@ -62,7 +61,9 @@ class Plant:
         values.update(changes)
         values.set_initial_state(soc)
         values.update({"Current function [A]": "[input]"})
-        self._simulation = pybamm.Simulation(pybamm.lithium_ion.SPM(options), parameter_values=values)
+        self._simulation = pybamm.Simulation(
+            pybamm.lithium_ion.SPM(options), parameter_values=values
+        )
         self.state: Any = None
         self.rows: list[Floats] = []
 

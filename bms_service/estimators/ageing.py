@@ -77,7 +77,7 @@ def advance(
     """Take one step. True when `capacity_ah` has changed enough to announce."""
     learner, gauge = state.capacity, state.capacity.meter
     follows = state.started and not (step.gap or step.suspect)
-    if follows and not _count(state, model, belief, step):
+    if follows and not _count(state, model, belief, step, prior.loss):
         return False
     if not follows:
         bridged = (
@@ -107,18 +107,19 @@ def advance(
 
 
 @kernel
-def _count(state: Record, model: Record, belief: Record, step: Record) -> bool:
+def _count(state: Record, model: Record, belief: Record, step: Record, loss: float) -> bool:
     """All that an ordinary sample costs. True if it completes a slice."""
     learner, gauge, scale = state.capacity, state.capacity.meter, state.health.scale
     last_v, last_rate, last_count = gauge.voltage_v, gauge.rate, gauge.count
+    steady = abs(last_rate - gauge.rc_rate[0]) < offset.STEADY_C
     last_drop_v = resistance.drop_v(scale, gauge)
-    meter.count(gauge, learner.offset, model, step, belief.full)
+    meter.count(gauge, learner.offset, model, step, belief.full, loss)
     charge, fall_v = gauge.count - last_count, last_v - step.voltage_v
     if abs(gauge.rate - last_rate) > resistance.MIN_STEP_C and step.dt_s < resistance.MAX_STEP_S:
         predicted_v = resistance.drop_v(scale, gauge) - last_drop_v
         resistance.add_step(scale, predicted_v, fall_v - scale.ocv_slope_v * charge)
-        lighter = last_rate if abs(last_rate) < abs(gauge.rate) else gauge.rate
-        offset.note_rest(learner.offset, lighter)
+    if steady and abs(gauge.rate - last_rate) > offset.REST_STEP_C:
+        offset.note_rest(learner.offset, last_rate)
     capacity.note_full(learner, model, belief.full)
 
     at_cutoff = step.voltage_v <= model.empty_v * (1 + EMPTY_MARGIN) and not state.emptied

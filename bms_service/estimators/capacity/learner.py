@@ -9,18 +9,24 @@ import math
 import numpy as np
 
 from bms_service.estimators.capacity import offset, rtls, slices, swings
-from bms_service.estimators.capacity.meter import IDLE_CHARGE, METER, SLICE_CHARGE, open_slice
+from bms_service.estimators.capacity.meter import (
+    IDLE_CHARGE,
+    LOSSY,
+    METER,
+    SLICE_CHARGE,
+    open_slice,
+)
 from bms_service.jit import Record, kernel
 
 TURN = 0.02  # Charge against a swing that ends it.
 FULL_SIGMA = 0.007  # Of SoC: how alike two full charges are.
 FLOAT_MARGIN = 0.002  # Of the charge voltage: this close, a full cell is being held there.
 FLOAT_C = 0.004  # A held cell is not discharging, beyond noise.
-MAX_TOP_DOUBT = 0.04  # Beyond this, the charge since full is unknown.
+TOP_CYCLES = 0.1  # After this much use, a full charge is a new one.
+MAX_TOP_DOUBT = 0.06  # Beyond this, the charge since full is unknown.
 MAX_REST_DOUBT = 0.01  # A rest ends the swing once its count is this doubtful.
 REST_WORTH = 0.5  # Of an independent reading of SoC.
 UNSEEN_SOC = 0.015  # A resting voltage that drifts this far shows a current that was not counted.
-LOSSY = 0.05  # A chemistry that loses more of its charge is only measured on discharge.
 
 LEARNER = np.dtype(
     [
@@ -37,6 +43,7 @@ LEARNER = np.dtype(
         ("top", offset.POINT),
         ("top_count", "f8"),
         ("top_doubt", "f8"),
+        ("top_cycles", "f8"),
         ("cycles", "f8"),
         ("memory", rtls.MOMENTS),  # Of all swings, with forgetting.
         ("fresh", rtls.MOMENTS),  # Of those that SoH has not had yet.
@@ -65,11 +72,12 @@ def note_full(learner: Record, model: Record, recognised: bool) -> None:
         held
         or not learner.topped
         or meter.count < learner.top_count
-        or top.cycles < learner.cycles - 0.1
+        or learner.top_cycles < learner.cycles - TOP_CYCLES
     ):
         learner.topped, learner.top_count, learner.top_doubt = True, meter.count, meter.doubt
         top.soc, top.soc_sigma = model.full_soc, FULL_SIGMA
-        top.raw_count, top.hours, top.cycles = meter.raw_count, meter.hours, learner.cycles
+        top.raw_count, top.hours, top.wasted = meter.raw_count, meter.hours, meter.wasted
+        learner.top_cycles = learner.cycles
 
 
 @kernel
@@ -99,6 +107,7 @@ def count_slice(learner: Record, loss: float) -> bool:
     if meter.doubt - learner.top_doubt > MAX_TOP_DOUBT:
         learner.topped = False
     if learner.idle_slices == 2:
+        offset.note_rest(learner.offset, piece.rate)
         learner.rest_soc, learner.rest_count = piece.soc, piece.count
     if learner.idle_slices <= 2 or piece.soc_sigma > slices.MAX_SOC_SIGMA:
         return True
@@ -119,7 +128,7 @@ def add_slice(learner: Record, model: Record, loss: float, full: bool) -> None:
     if advanced:
         learner.extreme = meter.count
     if learner.topped and (full or learner.top.hours > learner.offset.hours):
-        offset.balance(learner.offset, learner.top, learner.capacity, loss)
+        offset.balance(learner.offset, learner.top, learner.capacity)
     if piece.soc_sigma > slices.MAX_SOC_SIGMA or (loss > LOSSY and (piece.moved < 0 or full)):
         return
 
@@ -133,9 +142,9 @@ def add_slice(learner: Record, model: Record, loss: float, full: bool) -> None:
     swings.add(swing, piece.soc, piece.count, meter.doubt, worth / piece.soc_sigma**2)
 
     point = learner.point
-    point.soc, point.soc_sigma, point.cycles = piece.soc, piece.soc_sigma, learner.cycles
+    point.soc, point.soc_sigma, point.wasted = piece.soc, piece.soc_sigma, meter.wasted
     point.raw_count, point.hours = meter.raw_count - (meter.count - piece.count), meter.hours
-    offset.balance(learner.offset, point, learner.capacity, loss)
+    offset.balance(learner.offset, point, learner.capacity)
 
 
 @kernel

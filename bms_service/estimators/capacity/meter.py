@@ -14,6 +14,8 @@ SLICE_CHARGE = 0.025
 SLICE_HOURS = 0.5  # Three times the slowest RC pair, so a second idle slice is relaxed.
 IDLE_CHARGE = 0.004  # A slice that moves less was a rest.
 DEAD_BAND_C = 0.01  # What may flow while a sensor reads exactly zero.
+LOSSY = 0.05  # A chemistry that loses more of its charge is only measured on discharge...
+GASSING = 0.92  # ...and above this share of the charge voltage it may store none.
 # A gap is bridged if both of its ends show the same rest, or the same constant-voltage charge.
 REST_C = 0.03
 REST_SOC = 0.02
@@ -36,6 +38,7 @@ METER = np.dtype(
     [
         ("count", "f8"),  # Net charge out, less the sensor's offset.
         ("raw_count", "f8"),
+        ("wasted", "f8"),  # The most of the charge put in that the cell may not have stored.
         ("hours", "f8"),  # That were counted.
         ("doubt", "f8"),  # Only grows: the difference of two is the sigma of a charge.
         ("voltage_v", "f8"),  # At the last sample.
@@ -49,7 +52,9 @@ METER = np.dtype(
 
 
 @kernel
-def count(meter: Record, offset: Record, model: Record, step: Record, full: bool) -> None:
+def count(
+    meter: Record, offset: Record, model: Record, step: Record, full: bool, loss: float
+) -> None:
     """Take one sample that follows the last with no gap."""
     hours = step.dt_s / 3600
     raw_rate = step.mean_current_a / model.capacity_ah
@@ -73,6 +78,9 @@ def count(meter: Record, offset: Record, model: Record, step: Record, full: bool
     if rate > 0:
         sums.discharged += hours * rate
         sums.load += hours * rate * rate
+    else:
+        gassing = loss > LOSSY and step.voltage_v > GASSING * model.full_v
+        meter.wasted -= hours * rate * (1.0 if gassing else loss)
 
 
 @kernel

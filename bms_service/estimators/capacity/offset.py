@@ -12,6 +12,8 @@ from bms_service.jit import Record, kernel
 
 START_SIGMA_C = 0.01
 DRIFT_C = 1e-4  # Per root hour.
+REST_STEP_C = 0.03  # A load that starts from a rate this steady has ended a rest.
+STEADY_C = 0.003
 REST_C = 0.05
 REST_MEMORY = 10.0
 REST_FLOOR_C = 0.002
@@ -22,7 +24,7 @@ OFFSET = np.dtype(
     [
         ("rate", "f8"),  # Measured minus true, in C.
         ("sigma", "f8"),
-        ("rest_square", "f8"),  # Mean square of the corrected readings on the small side of a step.
+        ("rest_square", "f8"),  # Mean square of the corrected readings that looked like a rest.
         ("rests", "f8"),
         ("doubt", "f8"),  # The sigma, or less if the sensor reads zero whenever the load is off.
         ("anchored", "?"),  # The rest describes the point that the balance began at.
@@ -30,19 +32,19 @@ OFFSET = np.dtype(
         ("soc_sigma", "f8"),
         ("raw_count", "f8"),
         ("hours", "f8"),
-        ("cycles", "f8"),
+        ("wasted", "f8"),
     ],
     align=True,
 )
 
 POINT = np.dtype(
-    [(name, "f8") for name in ("soc", "soc_sigma", "raw_count", "hours", "cycles")], align=True
+    [(name, "f8") for name in ("soc", "soc_sigma", "raw_count", "hours", "wasted")], align=True
 )
 
 
 @kernel
 def note_rest(offset: Record, rate: float) -> None:
-    """A load switched on from this corrected rate, or off to it.
+    """The corrected rate was steady at this value, as it is when the load is off.
 
     A reading that is not zero may be a standby load, so it never sets the offset. But one that is
     zero every time leaves little doubt.
@@ -54,19 +56,19 @@ def note_rest(offset: Record, rate: float) -> None:
 
 
 @kernel
-def balance(offset: Record, point: Record, capacity: float, loss: float) -> None:
+def balance(offset: Record, point: Record, capacity: float) -> None:
     """offset = (charge counted - capacity x fall in SoC) / time, from the anchor to this point.
 
-    Up to `loss` of each cycle's charge may vanish in the cell, and is not blamed on the sensor.
+    Charge that the cell may have wasted is not blamed on the sensor.
     """
     hours = point.hours - offset.hours
     if offset.anchored and hours > 0:
         fall = offset.soc - point.soc
         error = math.hypot(math.hypot(offset.soc_sigma, point.soc_sigma), CAPACITY_DOUBT * fall)
-        sigma = error / hours
+        lost = (point.wasted - offset.wasted) / hours
+        sigma = math.hypot(error / hours, lost / 3)
         variance = offset.sigma**2 + DRIFT_C**2 * hours
         if sigma**2 < variance / 4 or (point.soc_sigma <= offset.soc_sigma and sigma**2 < variance):
-            lost = loss * (point.cycles - offset.cycles) / hours
             surprise = (point.raw_count - offset.raw_count - capacity * fall) / hours - offset.rate
             surprise = max(surprise, min(surprise + lost, 0.0))
             if abs(offset.rate + surprise) < MAX_OFFSET_C:
@@ -74,11 +76,11 @@ def balance(offset: Record, point: Record, capacity: float, loss: float) -> None
                 gain = variance / (variance + sigma**2)
                 offset.rate += gain * surprise
                 offset.doubt = offset.sigma = math.sqrt((1 - gain) * variance)
-        elif point.soc_sigma > offset.soc_sigma / 3:
+        elif point.soc_sigma > offset.soc_sigma / 3 and lost * hours < 10 * error:
             return
     offset.anchored = True
     offset.soc = point.soc
     offset.soc_sigma = point.soc_sigma
     offset.raw_count = point.raw_count
     offset.hours = point.hours
-    offset.cycles = point.cycles
+    offset.wasted = point.wasted

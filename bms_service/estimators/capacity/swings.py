@@ -15,6 +15,7 @@ BETA = 0.05
 """var(charge) / var(SoC): counting is some four times as precise as the voltage."""
 SWING_FLOOR = 0.01  # No one swing gives the capacity better than this.
 DRIFT = 0.005  # Of the capacity, per root cycle: this sets the forgetting.
+MAX_DOUBT = 0.08  # Of its charge. A slower swing must wait until the sensor's offset is known.
 MIN_SPAN = 0.04
 PLAUSIBLE = (0.05, 5.0)
 
@@ -63,7 +64,9 @@ def add(swing: Record, soc: float, count: float, doubt: float, weight: float) ->
 def worth(swing: Record) -> float:
     """The weight for its moments that leaves 1 / xx as the relative variance of its capacity."""
     lowest, highest = PLAUSIBLE
-    if swing.span < MIN_SPAN or not lowest < rtls.solve(swing.moments, BETA) < highest:
+    if swing.span < MIN_SPAN or swing.doubt > MAX_DOUBT * swing.span:
+        return 0.0
+    if not lowest < rtls.solve(swing.moments, BETA) < highest:
         return 0.0
     return float(1 / (1 + swing.moments.xx * (SWING_FLOOR**2 + (swing.doubt / swing.span) ** 2)))
 

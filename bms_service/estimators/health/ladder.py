@@ -13,7 +13,7 @@ from bms_service.estimators.health.discharge import LOAD
 from bms_service.jit import Record, kernel
 
 RUNGS = 64
-MIN_DEPTH = 0.3  # Between the two rungs. Less says little about the rest of the curve.
+MIN_DEPTH = 0.48  # Between the two rungs. Less says little about the rest of the curve.
 REPEAT = 0.002  # Of the working range: how well a voltage repeats from one cycle to the next.
 CARRY_OVER = 0.68  # Part of a curve overstates the fade of the whole, by depth ** -this.
 SHAPE_DOUBT = 0.1  # Of the fade since the ladder was made, over the depth seen.

@@ -23,13 +23,13 @@ from bms_service.jit import Record, kernel
 GAIN_SIGMA = 0.009  # Of a current sensor.
 COUNT_SIGMA = 0.002
 MEASURED_BIAS = 0.012  # An SoH with less bias than this came from counting.
-LASTING_DOUBT = (
-    0.01  # With a count this doubtful, half of the map's bias is put down to the sensor.
-)
+LASTING_DOUBT = 0.014  # With a count this doubtful, half of the map's bias is the sensor's.
 STRANDED_DOUBT = 0.3  # Of the SoC that the profile says is left at the cut-off.
 MAX_HEADROOM = 0.1  # Of the interval, above both the estimate and the rating.
 MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
 QUIET_CYCLES = 3.0  # After a better reading, RTLS is only calibrated for this long.
+SCATTER_FOLLOW = 0.2
+MIN_SCATTER = 0.012
 LOAD_MEMORY = 3.0  # Cycles.
 PLAUSIBLE = (0.05, 3.0)
 
@@ -42,6 +42,8 @@ LEARNER = np.dtype(
         ("reading", tracker.READING),
         ("map_calibration", calibration.CALIBRATION),
         ("rtls_calibration", calibration.CALIBRATION),
+        ("last_rtls", "f8"),  # Its last reading, and the variance from one to the next.
+        ("rtls_scatter", "f8"),
         ("quiet_until", "f8"),  # In cycles.
         ("cycles", "f8"),  # Now.
         ("time_s", "f8"),
@@ -57,7 +59,7 @@ def forget(learner: Record) -> None:
     """Let the next reading start everything afresh."""
     learner.tracker.known = learner.ladder.made = False
     learner.map_calibration.tied = learner.rtls_calibration.tied = False
-    learner.quiet_until = 0.0
+    learner.quiet_until = learner.last_rtls = 0.0
 
 
 @kernel
@@ -128,6 +130,12 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
     reading.soh *= max(model.full_soc - left, 0.1)
     reading.bias = math.sqrt(reading.bias**2 + GAIN_SIGMA**2 + (STRANDED_DOUBT * left) ** 2)
     reading.lasting = 1.0
+    if learner.last_rtls > 0:
+        seen = (reading.soh - learner.last_rtls) ** 2 / 2
+        learner.rtls_scatter += SCATTER_FOLLOW * (seen - learner.rtls_scatter)
+    else:
+        learner.rtls_scatter = reading.sigma**2
+    learner.last_rtls, reading.sigma = reading.soh, math.sqrt(learner.rtls_scatter + MIN_SCATTER**2)
     quiet = learner.cycles < learner.quiet_until
     if quiet or not learner.rtls_calibration.tied:
         calibration.tie(learner.rtls_calibration, reading, learner.tracker)
@@ -141,7 +149,7 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
 @kernel
 def remember(learner: Record, model: Record) -> None:
     """Make the first deep discharge of a cell with a known SoH into its ladder."""
-    deep = discharge.span(learner.discharge) > 1.3 * ladder.MIN_DEPTH * learner.tracker.soh
+    deep = discharge.span(learner.discharge) > 1.15 * ladder.MIN_DEPTH * learner.tracker.soh
     if deep and learner.tracker.known and not learner.ladder.made:
         _make_ladder(learner, model)
 

@@ -13,6 +13,8 @@ from bms_service.jit import Record, kernel
 # Capacity is unknown, and swings are pooled for SoH, until they are this sure and this long.
 EVIDENCE_SIGMA = 0.45
 EVIDENCE_SPAN = 0.4
+DEEP_SPAN = 0.5
+FIRST_SHALLOW_SPAN = 2.0  # Much rests on the first SoH, so with no deep swing it waits for this.
 MAX_BIAS = 0.2  # Many swings on a poor OCV do at least this well.
 SWING_NOISE = 0.25  # The share of a swing's sigma that changes from one to the next.
 TRUSTED_SIGMA = 0.06  # An RTLS capacity less sure than this leans on what SoH has shown.
@@ -99,9 +101,11 @@ def end_swing(state: Record, prior: Record, model: Record) -> None:
     else:
         health.take_indicator(wear, prior, model, gauge.doubt - wear.discharge.doubt)
 
+    deep = swing.span > DEEP_SPAN
     capacity.end_swing(learner, prior.loss)
     sigma = swings.relative_sigma(learner.fresh)
-    if sigma < EVIDENCE_SIGMA and learner.fresh_span > EVIDENCE_SPAN and wear.usual.weight > 0:
+    needed = EVIDENCE_SPAN if wear.tracker.known or deep else FIRST_SHALLOW_SPAN
+    if sigma < EVIDENCE_SIGMA and learner.fresh_span > needed and wear.usual.weight > 0:
         reading.soh = rtls.solve(learner.fresh, swings.BETA)
         reading.sigma = reading.soh * min(SWING_NOISE * sigma, health.MAX_SIGMA)
         reading.bias = reading.soh * min(learner.swing_sigma, MAX_BIAS)

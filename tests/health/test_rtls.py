@@ -1,0 +1,47 @@
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks import rtls_studies
+from bms_service.estimators.capacity import rtls, swings
+
+
+def moments_of(x, y, forgetting=1.0):
+    moments = np.zeros(1, rtls.MOMENTS)[0]
+    for fall, charge in zip(x, y, strict=True):
+        rtls.forget(moments, forgetting)
+        rtls.add(moments, fall, charge, 1.0)
+    return moments
+
+
+@pytest.mark.parametrize("beta", [1e-4, 0.05, 1.0, 400.0])
+@pytest.mark.parametrize("forgetting", [1.0, 0.95])
+def test_it_is_the_svd_solution(beta, forgetting):
+    random = np.random.default_rng(1)
+    true_x = random.uniform(-0.2, 0.2, 200)
+    x, y = random.normal(true_x, 0.02), random.normal(3 * true_x, 0.02)
+    weights = np.sqrt(forgetting ** np.arange(len(x))[::-1, None])
+    null = np.linalg.svd(weights * np.column_stack([x, y / math.sqrt(beta)]))[2][-1]
+    expected = -math.sqrt(beta) * null[0] / null[1]
+    assert rtls.solve(moments_of(x, y, forgetting), beta) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("x", "y"), [([0.0], [0.0]), ([0.0], [1.0]), ([0.1], [-0.3])])
+def test_no_capacity_unless_charge_and_soc_move_together(x, y):
+    assert math.isnan(rtls.solve(moments_of(x, y), 0.05))
+
+
+def test_a_swing_holds_the_weighted_covariance_of_its_points():
+    random = np.random.default_rng(2)
+    soc, count, weight = random.uniform(0.1, 1, (3, 30))
+    swing = np.zeros(1, swings.SWING)[0]
+    for point in zip(soc, count, np.zeros(30), weight, strict=True):
+        swings.add(swing, *point)
+    (xx, xy), (_, yy) = weight.sum() * np.cov(-soc, count, aweights=weight, bias=True)
+    assert swing["moments"].tolist() == pytest.approx((xx, xy, yy))
+
+
+def test_it_beats_least_squares_on_noisy_soc_and_batch_tls_on_a_fading_cell():
+    errors = rtls_studies.noisy_soc_study(10 - 0.0025 * np.arange(300), 0.98)
+    assert errors["RTLS"] < min(errors["Batch TLS"], errors["Least squares"] / 2)
