@@ -115,10 +115,14 @@ def _count(state: Record, model: Record, belief: Record, step: Record, loss: flo
     last_drop_v = resistance.drop_v(scale, gauge)
     meter.count(gauge, learner.offset, model, step, belief.full, loss)
     charge, fall_v = gauge.count - last_count, last_v - step.voltage_v
-    if abs(gauge.rate - last_rate) > resistance.MIN_STEP_C and step.dt_s < resistance.MAX_STEP_S:
+    stepped = abs(gauge.rate - last_rate) > resistance.MIN_STEP_C
+    polarised = loss > meter.LOSSY and min(gauge.rate, last_rate) < -meter.REST_C
+    if stepped and step.dt_s < resistance.MAX_STEP_S and not polarised:
+        at_top = learner.topped and last_count - learner.top_count < resistance.NEAR_TOP
+        drift_v = charge * (scale.top_slope_v if at_top else scale.ocv_slope_v)
         predicted_v = resistance.drop_v(scale, gauge) - last_drop_v
-        resistance.add_step(scale, predicted_v, fall_v - scale.ocv_slope_v * charge)
-    if steady and abs(gauge.rate - last_rate) > offset.REST_STEP_C:
+        resistance.add_step(scale, predicted_v, fall_v, drift_v)
+    if steady and abs(gauge.rate) > abs(last_rate) + offset.REST_STEP_C:
         offset.note_rest(learner.offset, last_rate)
     capacity.note_full(learner, model, belief.full)
 

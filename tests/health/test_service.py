@@ -12,6 +12,7 @@ from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 
 RATED_AH = 3.0
+LOAD = np.repeat([1.2, 0.8], 30)
 SLOW_FIELDS = ["capacity_ah", "soh", "soh_low", "soh_high", "cycles", "cycles_left"]
 
 
@@ -30,12 +31,14 @@ def cycle(cell, count=1, to_soc=-np.inf, rate_c=0.5, fade=0.0):
     parts = []
     for _ in range(count):
         parts += [cell.charge(rate_c * RATED_AH, taper_c=0.015), cell.rest(900)]
-        parts += [cell.discharge(rate_c * RATED_AH, to_soc), cell.rest(900)]
+        parts += [cell.discharge(rate_c * RATED_AH * LOAD, to_soc), cell.rest(900)]
         cell.cells["capacity_ah"] -= fade * RATED_AH
     return np.concatenate(parts)
 
 
 def feed(pipeline, trace):
+    trace = trace.copy()  # No real load is steady to the last digit.
+    trace["current_a"] *= 1 + 1e-3 * np.sin(trace["time_s"])
     return pipeline.step(as_samples(trace), every_sample=True).estimates
 
 
@@ -47,9 +50,9 @@ def test_health_is_unknown_until_there_is_evidence():
         assert np.isnan(rows[field]).all()
 
 
-@pytest.mark.parametrize(("profile", "rate_c"), [("li-ion", 0.5), ("lfp", 0.5), ("lead-acid", 0.1)])
-def test_full_discharges_give_the_deliverable_charge(profile, rate_c):
-    trace = cycle(new_cell(0.8, profile), 3, rate_c=rate_c)
+@pytest.mark.parametrize("profile", ["li-ion", "lfp"])
+def test_full_discharges_give_the_deliverable_charge(profile):
+    trace = cycle(new_cell(0.8, profile), 3)
     delivered = trace["current_a"].clip(0).sum() * 20 / 3600 / RATED_AH
     last = feed(new_pipeline(profile), trace)[-1]
     assert last["soh"] == pytest.approx(delivered / 3, abs=0.01)
@@ -64,6 +67,14 @@ def test_a_weak_cell_shows_in_three_partial_cycles_with_a_cheap_sensor(profile, 
     assert last["capacity_ah"] == pytest.approx(0.8 * RATED_AH, rel=0.05)
     assert last["soh"] == pytest.approx(0.79, abs=0.05)
     assert last["soh_low"] < 0.79 < last["soh_high"]
+
+
+def test_lead_acid_is_measured_on_discharge_alone():
+    trace = cycle(new_cell(0.8, "lead-acid"), 3, 0.2, rate_c=0.1)
+    trace["current_a"][trace["current_a"] < 0] *= 1.15
+    last = feed(new_pipeline("lead-acid"), trace)[-1]
+    assert last["capacity_ah"] == pytest.approx(0.8 * RATED_AH, rel=0.05)
+    assert last["soh"] == pytest.approx(0.8, abs=0.05)
 
 
 def test_a_large_offset_is_balanced_out():

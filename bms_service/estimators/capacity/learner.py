@@ -51,6 +51,7 @@ LEARNER = np.dtype(
         ("seen_span", "f8"),  # The charge that those two have covered.
         ("fresh_span", "f8"),
         ("swing_sigma", "f8"),  # Relative, of the better recent swings: what repeats do not cure.
+        ("curve_sigma", "f8"),  # The part of that which the OCV and the resistances cause.
         ("capacity", "f8"),
     ],
     align=True,
@@ -167,6 +168,7 @@ def end_swing(learner: Record, loss: float) -> None:
         information = weight * swing.moments.xx
         share = information / (information + learner.memory.xx)
         learner.swing_sigma += share * (1 / math.sqrt(information) - learner.swing_sigma)
+        learner.curve_sigma += share * (swings.relative_sigma(swing.moments) - learner.curve_sigma)
         rtls.merge(learner.memory, swing.moments, weight)
         rtls.merge(learner.fresh, swing.moments, weight)
         learner.seen_span += swing.span

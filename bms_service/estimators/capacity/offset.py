@@ -18,6 +18,7 @@ REST_C = 0.05
 REST_MEMORY = 10.0
 REST_FLOOR_C = 0.002
 MAX_OFFSET_C = 0.2
+OUTLIER_SIGMAS = 4.0
 CAPACITY_DOUBT = 0.2  # Of the SoC that lies between the two ends.
 
 OFFSET = np.dtype(
@@ -52,7 +53,13 @@ def note_rest(offset: Record, rate: float) -> None:
     if abs(rate) < REST_C:
         offset.rests = min(offset.rests + 1, REST_MEMORY)
         offset.rest_square += (rate**2 - offset.rest_square) / offset.rests
-        offset.doubt = min(offset.sigma, math.sqrt(offset.rest_square + REST_FLOOR_C**2))
+        _settle(offset)
+
+
+@kernel
+def _settle(offset: Record) -> None:
+    at_rest = math.sqrt(offset.rest_square + REST_FLOOR_C**2) if offset.rests else math.inf
+    offset.doubt = min(offset.sigma, at_rest)
 
 
 @kernel
@@ -71,11 +78,15 @@ def balance(offset: Record, point: Record, capacity: float) -> None:
         if sigma**2 < variance / 4 or (point.soc_sigma <= offset.soc_sigma and sigma**2 < variance):
             surprise = (point.raw_count - offset.raw_count - capacity * fall) / hours - offset.rate
             surprise = max(surprise, min(surprise + lost, 0.0))
-            if abs(offset.rate + surprise) < MAX_OFFSET_C:
-                variance = max(variance, surprise**2 / 4 - sigma**2)
+            if surprise**2 > OUTLIER_SIGMAS**2 * (variance + sigma**2):
+                # Believed only if the next balance agrees: charge may just have gone unlogged.
+                offset.sigma = min(abs(surprise), MAX_OFFSET_C) / 2
+            else:
                 gain = variance / (variance + sigma**2)
-                offset.rate += gain * surprise
-                offset.doubt = offset.sigma = math.sqrt((1 - gain) * variance)
+                offset.rate = min(max(offset.rate + gain * surprise, -MAX_OFFSET_C), MAX_OFFSET_C)
+                offset.sigma = math.sqrt((1 - gain) * variance)
+                offset.rest_square = max(offset.rest_square, (gain * surprise) ** 2)
+            _settle(offset)
         elif point.soc_sigma > offset.soc_sigma / 3 and lost * hours < 10 * error:
             return
     offset.anchored = True

@@ -64,4 +64,5 @@ def read(piece: Record, meter: Record, model: Record, scale: Record) -> None:
         soc_at(model, rest_v + 2 * sigma_v) - piece.soc,
         piece.soc - soc_at(model, rest_v - 2 * sigma_v),
     )
-    piece.soc_sigma = math.hypot(reach / 2, MIN_SOC_SIGMA)
+    on_curve = ocv(model, 0.0) - sigma_v < rest_v < ocv(model, 1.0) + sigma_v
+    piece.soc_sigma = math.hypot(reach / 2, MIN_SOC_SIGMA) if on_curve else 1.0

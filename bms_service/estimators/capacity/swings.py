@@ -15,7 +15,7 @@ BETA = 0.05
 """var(charge) / var(SoC): counting is some four times as precise as the voltage."""
 SWING_FLOOR = 0.01  # No one swing gives the capacity better than this.
 DRIFT = 0.005  # Of the capacity, per root cycle: this sets the forgetting.
-MAX_DOUBT = 0.08  # Of its charge. A slower swing must wait until the sensor's offset is known.
+MAX_DOUBT = 0.15  # Of its charge. A slower swing must wait until the sensor's offset is known.
 MIN_SPAN = 0.04
 PLAUSIBLE = (0.05, 5.0)
 

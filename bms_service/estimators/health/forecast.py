@@ -18,6 +18,7 @@ MIN_ENTRIES = 8
 FIRST_STRIDE = 1.0  # Cycles to an entry; it doubles whenever the history is full.
 SIBLING_PACE_SIGMA = 0.35
 WANDER = 0.008  # Of SoH: what recovery and the seasons do with no lasting fade.
+STRETCH_READINGS = 4.0
 MIN_SIGMAS = 2.5  # A pace less clear than this is unknown.
 FUTURE_SIGMA = (0.6, 0.3)  # Of log(cycles left), for a change of pace: alone, and with a sibling.
 HORIZON = 1e5
@@ -107,8 +108,8 @@ def _pace(history: Record, fade: Record, sigma: float) -> tuple[float, float]:
         soh = entry.soh / entry.readings
         size, x, y = size + 1, x + expected, y + soh
         xx, xy = xx + expected * expected, xy + expected * soh
-    # Errors of SoH last, so the whole stretch is worth two readings, not one for each entry.
-    weight = 2 / (size * (WANDER**2 + sigma**2))
+    # Errors of SoH last, so the whole stretch is worth a few readings, not one for each entry.
+    weight = STRETCH_READINGS / (size * (WANDER**2 + sigma**2))
     prior = 1 / SIBLING_PACE_SIGMA**2 if fade.present else 1e-12
     information = prior + weight * max(xx - x * x / size, 0.0)
     return (prior + weight * (xy - x * y / size)) / information, 1 / math.sqrt(information)

@@ -21,6 +21,7 @@ SHIFT = 0.007
 WANDER = 0.0055  # Per root of the rated capacity.
 NOISE = 0.0013
 REPEATABLE = 0.35  # The share of the sigma that changes from one discharge to the next.
+ADRIFT = 1.35  # Times the bias, when the discharge was not seen from full.
 BEYOND_DOUBT = 0.3  # Of the distance to the nearest SoH that the sibling showed.
 MAX_MISFIT = 25.0  # Mean square, in sigmas. Worse is not the same type of cell.
 
@@ -113,5 +114,7 @@ def read(table: Record, discharge: Record, model: Record, reading: Record) -> bo
     sigma *= math.sqrt(max(least / discharge.size, 1.0))
     beyond = max(table.lowest_soh - reading.soh, reading.soh - table.highest_soh, 0.0)
     reading.sigma = REPEATABLE * sigma
-    reading.bias = math.hypot(sigma, BEYOND_DOUBT * beyond)
+    reading.bias = math.hypot(
+        sigma * (1.0 if discharge.from_full else ADRIFT), BEYOND_DOUBT * beyond
+    )
     return True

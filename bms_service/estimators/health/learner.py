@@ -123,7 +123,7 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
 
 
 @kernel
-def take_capacity(learner: Record, prior: Record, model: Record) -> None:
+def take_capacity(learner: Record, prior: Record, model: Record, more_sigma: float) -> None:
     """`learner.reading` holds an RTLS capacity. Only part of it is deliverable."""
     reading, usual = learner.reading, learner.usual
     left = stranded(learner, model, usual.rate, usual.temperature_c)
@@ -135,7 +135,10 @@ def take_capacity(learner: Record, prior: Record, model: Record) -> None:
         learner.rtls_scatter += SCATTER_FOLLOW * (seen - learner.rtls_scatter)
     else:
         learner.rtls_scatter = reading.sigma**2
-    learner.last_rtls, reading.sigma = reading.soh, math.sqrt(learner.rtls_scatter + MIN_SCATTER**2)
+    learner.last_rtls, reading.sigma = (
+        reading.soh,
+        math.sqrt(learner.rtls_scatter + MIN_SCATTER**2 + more_sigma**2),
+    )
     quiet = learner.cycles < learner.quiet_until
     if quiet or not learner.rtls_calibration.tied:
         calibration.tie(learner.rtls_calibration, reading, learner.tracker)

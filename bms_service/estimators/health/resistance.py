@@ -14,6 +14,8 @@ from bms_service.jit import Record, kernel
 MIN_STEP_C = 0.1  # Well above a sensor's noise.
 MAX_STEP_S = 330.0
 MIN_SOC = 0.2  # Below this, resistance climbs and differs from cell to cell.
+NEAR_TOP = 0.02
+MAX_DRIFT = 0.25  # Of the step. Where the OCV moves more, as at the top of LFP, it is skipped.
 MIN_STEPS = 3
 MEMORY_CYCLES = 3.0
 MEMORY_HOURS = 30 * 24.0
@@ -33,6 +35,7 @@ SCALE = np.dtype(
         ("growth", "f8"),
         ("volts_per_c", "f8", (4,)),  # The profile's resistors, near the present state; 0 to skip.
         ("ocv_slope_v", "f8"),
+        ("top_slope_v", "f8"),  # At a full charge.
     ],
     align=True,
 )
@@ -59,13 +62,16 @@ def locate(scale: Record, model: Record, soc: float, temperature_c: float) -> No
     usable_ah = model.capacity_ah if soc > MIN_SOC else 0.0
     for k, ohm in enumerate(resistances(model, soc, temperature_c)):
         scale.volts_per_c[k] = usable_ah * ohm
-    scale.ocv_slope_v = ocv_slope(model, soc, 0.05)
+    scale.ocv_slope_v = ocv_slope(model, soc, 0.02)
+    scale.top_slope_v = ocv_slope(model, model.full_soc, 0.005)
 
 
 @kernel
-def add_step(scale: Record, predicted_v: float, measured_v: float) -> None:
+def add_step(scale: Record, predicted_v: float, measured_v: float, drift_v: float) -> None:
+    """`drift_v` is the fall of the OCV over the same interval."""
     lowest, highest = PLAUSIBLE
-    if predicted_v != 0 and lowest < measured_v / predicted_v < highest:
+    measured_v -= drift_v
+    if abs(drift_v) < MAX_DRIFT * abs(predicted_v) and lowest < measured_v / predicted_v < highest:
         scale.cross += predicted_v * measured_v
         scale.square += predicted_v * predicted_v
         scale.steps += 1

@@ -17,6 +17,7 @@ DEEP_SPAN = 0.5
 FIRST_SHALLOW_SPAN = 2.0  # Much rests on the first SoH, so with no deep swing it waits for this.
 MAX_BIAS = 0.2  # Many swings on a poor OCV do at least this well.
 SWING_NOISE = 0.25  # The share of a swing's sigma that changes from one to the next.
+UNUSUAL = 1.3
 TRUSTED_SIGMA = 0.06  # An RTLS capacity less sure than this leans on what SoH has shown.
 CUTOFF_SOC_SIGMA = 0.01
 EVENT_CHANGE = 0.01
@@ -109,7 +110,10 @@ def end_swing(state: Record, prior: Record, model: Record) -> None:
         reading.soh = rtls.solve(learner.fresh, swings.BETA)
         reading.sigma = reading.soh * min(SWING_NOISE * sigma, health.MAX_SIGMA)
         reading.bias = reading.soh * min(learner.swing_sigma, MAX_BIAS)
-        health.take_capacity(wear, prior, model)
+        # Swings unlike those that it was calibrated on have another bias.
+        unusual = math.sqrt(max(sigma**2 - (UNUSUAL * learner.swing_sigma) ** 2, 0.0))
+        unusual = max(unusual, sigma / 2 if state.counts else 0.0)
+        health.take_capacity(wear, prior, model, unusual)
         rtls.forget(learner.fresh, 0.0)
         learner.fresh_span = 0.0
     health.remember(wear, model)
@@ -132,7 +136,7 @@ def report(state: Record, ageing: Record, prior: Record, model: Record, ended: b
     if not (enough and lowest < found < highest):
         return False
     if wear.rtls_calibration.tied:
-        factor, doubt = wear.rtls_calibration.factor, learner.swing_sigma**2
+        factor, doubt = wear.rtls_calibration.factor, learner.curve_sigma**2
         leaned = found * (1 + (factor - 1) * doubt / (doubt + TRUSTED_SIGMA**2))
         # A guess that the cell was new must not hide which of its peers is the weakest.
         found = min(found, leaned) if wear.tracker.allowance > 0 else leaned

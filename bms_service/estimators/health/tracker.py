@@ -94,6 +94,7 @@ def update(tracker: Record, reading: Record, cycles: float, time_s: float) -> bo
         particle.b = min(max(particle.b, -MAX_RATE), MAX_RATE)
         particle.d = min(max(particle.d, 0.0), MAX_RATE)
     tracker.soh, tracker.sigma = upf.estimate(tracker.filter, 0.0)
+    tracker.soh = max(tracker.soh, 0.0)
     gain = before / (before + reading.sigma**2)
     # A cloud that a surprise has thinned out is no more certain than a Kalman filter would be.
     tracker.sigma = max(tracker.sigma, math.sqrt((1 - gain) * before))
