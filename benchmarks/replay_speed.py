@@ -68,14 +68,13 @@ def measure(*arguments: object) -> tuple[float, float]:
 
 
 def main() -> None:
-    print(
-        "| File | Rows | CPU s | us a row | Times filterpy | Peak MB |\n|---|---|---|---|---|---|"
-    )
+    results, peers_us = [], []
     with tempfile.TemporaryDirectory() as folder:
         path, profile = Path(folder, "log"), Path(folder, "fitted.toml")
         save_profile(load_profile("li-ion").model_copy(update={"origin": "fitted"}), profile)
-        write(path, "plain", 100)
-        measure(path, "--profile", profile)  # Compiles the kernels, if need be.
+        for kind in ("cells", "iso"):  # Compiles the kernels, if need be.
+            write(path, kind, 100)
+            measure(path, "--profile", profile)
         for label, kind, rows, flags in (
             ("One cell", "plain", ROWS, ()),
             ("One cell", "plain", ROWS // 10, ()),
@@ -86,14 +85,14 @@ def main() -> None:
             ("With `--out`", "plain", ROWS // 5, ("--out", Path(folder, "out.csv"))),
         ):
             write(path, kind, rows)
-            peer_us = filterpy_us()
-            cpu_s, peak_mb = measure(path, "--profile", profile, *flags)
-            row_us = 1e6 * cpu_s / rows
-            print(
-                f"| {label} | {rows:,} | {cpu_s:.1f} | {row_us:.2f} | {peer_us / row_us:.1f} "
-                f"| {peak_mb:.0f} |",
-                flush=True,
-            )
+            peers_us.append(filterpy_us())
+            results.append((label, rows, *measure(path, "--profile", profile, *flags)))
+    peer_us = min(peers_us)
+    print(f"filterpy takes {peer_us:.1f} us a sample at its best.\n")
+    print("| File | Rows | CPU s | Times filterpy | Peak MB |\n|---|---|---|---|---|")
+    for label, rows, cpu_s, peak_mb in results:
+        ratio = peer_us * rows / cpu_s / 1e6
+        print(f"| {label} | {rows:,} | {cpu_s:.1f} | {ratio:.1f} | {peak_mb:.0f} |")
 
 
 if __name__ == "__main__":
