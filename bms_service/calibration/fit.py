@@ -38,6 +38,7 @@ RESIDUAL_FLOOR = 0.0005
 """The least residual, as a share of the voltage."""
 RESIDUAL_REACH = 0.04
 """The residual's size is averaged over this much SoC."""
+BINS = 201
 ERROR_SPAN = {"li-ion": 0.12, "lfp": 0.2, "lead-acid": 0.5}
 """The SoC over which the OCV's error holds. What a fit leaves is local, and what drifts is not."""
 RESISTANCE_SIGMA = 0.3
@@ -174,10 +175,11 @@ def _prior_covariances(
 
 def _residual_curve(rows: Observations, error_v: Array, prior_v: Array, floor_v: float) -> Array:
     """The RMS error near each knot. The prior's counts as one reading."""
-    bins = np.rint(np.clip(rows.soc, 0, 1) * 200).astype(int)
-    near = np.exp(-0.5 * ((CURVE_SOC[:, None] - np.linspace(0, 1, 201)) / RESIDUAL_REACH) ** 2)
-    squares = near @ np.bincount(bins, rows.weight * error_v**2, 201) + prior_v**2
-    return np.sqrt(squares / (near @ np.bincount(bins, rows.weight, 201) + 1) + floor_v**2)
+    bins = np.rint(np.clip(rows.soc, 0, 1) * (BINS - 1)).astype(int)
+    near = np.exp(-0.5 * ((CURVE_SOC[:, None] - np.linspace(0, 1, BINS)) / RESIDUAL_REACH) ** 2)
+    squares = near @ np.bincount(bins, rows.weight * error_v**2, BINS) + prior_v**2
+    readings = near @ np.bincount(bins, rows.weight, BINS) + 1
+    return np.asarray(np.sqrt(squares / readings + floor_v**2))
 
 
 def _recentre(

@@ -13,18 +13,8 @@ from bms_service.cell.circuit import CHARGING_KNEE_C
 from bms_service.cell.model import PAIRS, REFERENCE_K, ZERO_C_K
 
 # Denser at the ends, where the curves bend. Each lies on the model's own grid.
-CURVE_SOC = np.round(
-    np.r_[
-        0:0.02:0.005,
-        0.02:0.055:0.01,
-        0.06:0.095:0.02,
-        0.1:0.94:0.025,
-        0.95:0.975:0.01,
-        0.98:1.001:0.005,
-    ],
-    3,
-)
-TABLE_SOC = np.round(np.r_[0:0.29:0.05, 0.3:0.85:0.1, 0.9, 0.95, 1], 3)
+CURVE_SOC: Array = np.r_[0:20:5, 20:60:10, 60:100:20, 100:950:25, 950:980:10, 980:1001:5] / 1000
+TABLE_SOC: Array = np.r_[0:30:5, 30:90:10, 90:101:5] / 100
 
 
 class Parameters(NamedTuple):

@@ -28,23 +28,23 @@ from bms_service.estimators.soc.joint_state import (
 )  # fmt: skip
 from bms_service.jit import Record, kernel
 
-REACH_SIGMAS, LEAST_REACH = 1.9, 0.008
+REACH_SIGMAS, LEAST_REACH = 1.7, 0.005
 """The OCV's slope is a secant across the doubt in SoC, since a tangent misleads where it bends."""
 
 # The short-lived error, as shares of...
-ERROR_RESIDUAL = 1.9  # the fit's residual, which is smaller than on logs that it did not see,
-ERROR_DROP = 0.055  # the usual resistive drop,
-ERROR_BEND = 1.3  # the OCV's distance from the secant,
-ERROR_RISE = 0.5  # and the charging rise.
+ERROR_RESIDUAL = 1.8  # the fit's residual, which is smaller than on logs that it did not see,
+ERROR_DROP = 0.035  # the usual resistive drop,
+ERROR_BEND = 1.8  # the OCV's distance from the secant,
+ERROR_RISE = 0.55  # and the charging rise.
 # The lasting error, beside the profile's own, as shares of...
-SHAPE_RISE = 0.5  # the charging rise,
-SHAPE_BEYOND = 6e-5  # and the voltage, per degree beyond the profile's temperatures.
+SHAPE_RISE = 0.33  # the charging rise,
+SHAPE_BEYOND = 5e-5  # and the voltage, per degree beyond the profile's temperatures.
 # White noise, as shares of...
-NOISE_VOLTAGE = 0.0004  # the voltage, for the sensor,
-NOISE_RESIDUAL = 0.6  # the fit's residual,
-NOISE_DROP = 0.12  # the present drop,
+NOISE_VOLTAGE = 0.00045  # the voltage, for the sensor,
+NOISE_RESIDUAL = 0.55  # the fit's residual,
+NOISE_DROP = 0.08  # the present drop,
 NOISE_MISFIT = 0.15  # and the recent misfit's variance.
-MISFIT_S = 80.0
+MISFIT_S = 90.0
 
 IDLE_C = 0.03
 """A smaller current is mostly the sensor's noise, and would teach too low a resistance."""
@@ -54,7 +54,7 @@ of the drop that earlier loads left."""
 KNEE, LEAVING_C = 2.0, 0.15
 """A knee is this many times as steep as the middle of the curve. A smaller current out of it may be
 an offset, which the knee shows best."""
-OUTLIER_SIGMAS = 3.3
+OUTLIER_SIGMAS = 3.0
 """A larger innovation pulls no harder than this one would, as with Huber's loss."""
 LOST_SIGMAS, LOST_S = 3.0, 1000.0
 """An OCV that seems further off than this for so long means that the SoC is wrong."""
@@ -119,7 +119,7 @@ def _disputes(
     Weak sun lifts a half-full LFP cell to where a nearly full one rests. But it may also be a
     charge that the sensor misses, so the interval grows meanwhile.
     """
-    x, p, h, block = state.mean, state.covariance, state.sensitivity, state.block
+    p, h, block = state.covariance, state.sensitivity, state.block
     light = abs(block.current_as) < LIGHT_C * model.capacity_ah * block.dt_s
     doubt_v = math.sqrt(residual_v**2 + h[SHAPE] ** 2 + (DISPUTE_DROP * drop_v) ** 2)
     if not (light and above_v > DISPUTE_SIGMAS * doubt_v + h[SOC] * math.sqrt(p[SOC, SOC])):

@@ -43,7 +43,7 @@ BLOCK_S = 3.5
 IDLE_BLOCK_S, IDLE_GROWTH = 120.0, 0.01
 """At rest it grows to this, by this share of the filter's age. Weeks of needless corrections would
 let the sensor's noise walk the estimate along what the voltage cannot tell apart."""
-WIDENING = 3.0
+WIDENING = 2.3
 """On an SoC read from one voltage, since the filter goes on to weigh that same voltage."""
 LONG_GAP_SIGMA = 0.15
 """After a gap that adds more doubt than this, the SoC is read afresh."""
@@ -55,11 +55,11 @@ HEADROOM = 0.15
 """A cell this far below full may have been at work before its first sample; a full one was not."""
 RC_GUESS = 0.8
 """The share of the first current that is taken to have flowed for long."""
-RC_RESTED_C, RC_WORKED_C = 0.025, 0.2
+RC_RESTED_C, RC_WORKED_C = 0.02, 0.23
 """The doubt in the RC currents of a full cell, and what is added for one that was at work."""
-WORKED_HYSTERESIS, HYSTERESIS_SIGMA = 0.3, 0.55
+WORKED_HYSTERESIS, HYSTERESIS_SIGMA = 0.3, 0.7
 """A cell that is found part full leans this far towards the discharge branch."""
-OFFSET_C = 0.017
+OFFSET_C = 0.018
 """The offset of a usual sensor."""
 CARRIED_OFFSET_C, CARRIED_AGE_S = 0.003, 1e6
 """The doubt in an offset that was known before this start, and the age that it is given."""

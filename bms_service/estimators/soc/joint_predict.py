@@ -25,13 +25,13 @@ from bms_service.jit import Record, kernel
 
 SOC_WALK = 1e-5
 """Per root second: the sensor's noise, and self-discharge."""
-GASSING = 0.8
+GASSING = 0.9
 """The doubt in how much of a charge is stored, per share of the voltage that is charging rise."""
 RC_SHARED = 0.5
 """The correlation between unseen charge and the slow RC currents that it leaves behind."""
 FAULT_S = 600.0
 """A fault errs one way, so its doubts add up in step over about this long."""
-ERROR_S = 20.0
+ERROR_S = 23.0
 """How long the circuit's short-lived error lasts."""
 SHAPE_S = 3e7
 """Even at rest, the OCV's error changes within a year."""
@@ -45,7 +45,7 @@ GAIN_WALK = 0.005
 """Per root of the capacity passed: fade."""
 OFFSET_WALK_C = 7e-6
 """Per root second: 0.002C in a day, which includes small currents that the sensor misses."""
-OFFSET_TAIL, OFFSET_TAIL_S = 0.04, 8000.0
+OFFSET_TAIL, OFFSET_TAIL_S = 0.05, 8500.0
 """Most offsets are small and a few are large. So for its first hours, an offset that seems large
 may move by this share of itself per root second."""
 LARGE_OFFSET_C = 0.1

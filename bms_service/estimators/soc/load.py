@@ -12,7 +12,7 @@ MEMORY_S = 6000.0
 """The load's statistics span about this long."""
 LARGEST_SHARE = 0.2
 """And at least five samples."""
-STEADY_S = 6.0
+STEADY_S = 4.5
 """A changing load holds for about this long, so a snapshot says little of a longer time."""
 
 STATE = np.dtype(
