@@ -82,13 +82,14 @@ class Service:
             f'http = "127.0.0.1:{self.port}"\nstate_dir = "state"\n[cell]\nlearn = false\n{cell}\n'
             f"[mqtt]\n{f'broker = {broker!r}' if broker else ''}\n{mqtt}\n"
         )
+        self.wrapper = []
         self._log = folder / "log"
         self._env = os.environ | {"RUNTIME_DIRECTORY": str(folder)} | (env or {})
         self._env.pop("PYTHONDONTWRITEBYTECODE", None)  # The tests start it some forty times.
 
     def launch(self):
         with self._log.open("ab") as log:
-            command = [*BMS, "run", "--config", self.config]
+            command = [*self.wrapper, *BMS, "run", "--config", self.config]
             self.process = subprocess.Popen(command, stderr=log, env=self._env)
         return self
 

@@ -1,6 +1,7 @@
 """The service is killed, flooded and cut off, against a real Mosquitto."""
 
 import json
+import os
 import random
 import resource
 import signal
@@ -10,8 +11,16 @@ import time
 import numpy as np
 import pytest
 
-from tests.daemon.support import as_messages, send_quickly, simulated, uninterrupted
-from tests.support import Mosquitto, bms
+from bms_service.storage.store import Store
+from tests.daemon.support import (
+    CELLS,
+    as_messages,
+    new_pipeline,
+    send_quickly,
+    simulated,
+    uninterrupted,
+)
+from tests.support import Mosquitto, bms, free_port, program
 
 UNTIMED = json.dumps({"voltage_v": 3.7, "current_a": 1.0})
 
@@ -132,3 +141,22 @@ def test_a_full_disk_raises_an_alarm_and_estimation_goes_on(mosquitto, service, 
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, no_limit)
     daemon.stop()
     assert daemon.start().cells() == uninterrupted(samples)
+
+
+def test_a_read_only_directory_is_loaded_and_raises_an_alarm(service, client):
+    port, samples = free_port(), simulated(800)
+    daemon = service(None, f'listen = "127.0.0.1:{port}"')
+    with Store(daemon.state, new_pipeline(CELLS)) as store:
+        store.pipeline.step(samples[:400])
+        store.checkpoint()
+    daemon.state.chmod(0o555)
+    if os.geteuid() == 0:  # Then the mode counts only once that privilege is given up.
+        daemon.wrapper = [program("setpriv"), "--bounding-set=-dac_override"]
+    daemon.start()
+    client(port).publish(as_messages(samples[400:]))
+    assert daemon.reaches(samples) == uninterrupted(samples)
+    daemon.wait(lambda: daemon.metric("bms_samples_unjournalled_total") == 400)
+    assert daemon.metric("bms_storage_ok") == 0
+    daemon.stop()
+    daemon.state.chmod(0o755)
+    assert len(list(daemon.state.iterdir())) == 1 and "Permission denied" in daemon.log
