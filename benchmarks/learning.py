@@ -10,17 +10,14 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.chemistries import family_profile
-from benchmarks.learning_streams import FAULTS, STREAMS, one_stream
+from benchmarks.learning_streams import FAULTS, STREAMS, Recorder, one_stream
 from benchmarks.scenarios import CELLS, Score, cheap, load, rows_of, score
-from bms_service.calibration.refit import refit
 from bms_service.cell.profile import save_profile
-from bms_service.cell.refit_messages import RefitRequest, RefitResult
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.refit import SubprocessRefitter
@@ -81,24 +78,6 @@ def accuracy(folder: Path) -> None:
         label = f"Panasonic, rated at {capacity_ah} Ah"
         row(label, *scores("Panasonic", usual, folder, capacity_ah=capacity_ah))
     row("Panasonic at 0 C", *scores("Panasonic", COLD, folder))
-
-
-class Recorder:
-    """A refitter that works in this process, and keeps what it was asked and what it answered."""
-
-    def __init__(self) -> None:
-        self.requests: list[RefitRequest] = []
-        self.results: list[RefitResult] = []
-
-    def submit(self, request: RefitRequest) -> Future[RefitResult | None]:
-        self.requests.append(request)
-        self.results.append(refit(request))
-        future: Future[RefitResult | None] = Future()
-        future.set_result(self.results[-1])
-        return future
-
-    def wait(self, future: Future[RefitResult | None]) -> bool:
-        return True
 
 
 def record(logs: Sequence[Log], folder: Path) -> Recorder:

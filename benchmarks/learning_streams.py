@@ -1,9 +1,12 @@
-"""Streams of drive cycles, as a cell in daily use would give them, and faults to spoil them."""
+"""Streams of drive cycles as daily use gives them, faults to spoil them, and a way to watch refits."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 
 import numpy as np
 
+from bms_service.calibration.refit import refit
+from bms_service.cell.refit_messages import RefitRequest, RefitResult
 from bms_service.telemetry.log import Log
 
 UNLOGGED_S = 6 * 3600.0
@@ -23,6 +26,24 @@ def one_stream(logs: Sequence[Log]) -> tuple[Log, list[slice]]:
         start_s, first = times[-1][-1] + UNLOGGED_S, parts[-1].stop
     columns = (np.concatenate(column) for column in zip(*(log[2:] for log in logs), strict=True))
     return Log("stream", np.concatenate(times), *columns), parts
+
+
+class Recorder:
+    """A refitter that works in this process, and keeps what it was asked and what it answered."""
+
+    def __init__(self) -> None:
+        self.requests: list[RefitRequest] = []
+        self.results: list[RefitResult] = []
+
+    def submit(self, request: RefitRequest) -> Future[RefitResult | None]:
+        self.requests.append(request)
+        self.results.append(refit(request))
+        future: Future[RefitResult | None] = Future()
+        future.set_result(self.results[-1])
+        return future
+
+    def wait(self, future: Future[RefitResult | None]) -> bool:
+        return True
 
 
 def _later(log: Log) -> np.ndarray:

@@ -36,8 +36,8 @@ MOST_WIDENING = 1.2
 KNOWN_OFFSET_C = 0.005
 OTHER_TEMPERATURE_C, RECALL = 8.0, 0.3
 """This far from any recorded temperature, the old profile's voltage counts, with this weight."""
-ERROR_SPAN = 0.5
-"""An error in the count lasts for much of a discharge."""
+ERROR_SPAN, SPAN_PER_SIZE_SIGMA = 0.4, 25.0
+"""An error in the size is the same in every discharge, so the filter must not average it away."""
 
 
 class Learned(NamedTuple):
@@ -183,5 +183,6 @@ def _finish(fitted: Profile, base: Profile, rows: Rows, aligned: Aligned) -> Pro
         f"down to SoC {max(soc.min(), 0):.2f}, "
         f"at {rows.temperature_c.min():.0f} to {rows.temperature_c.max():.0f} C."
     )
-    changes = {"origin": "learned", "notes": (note,), "ocv_error_span": ERROR_SPAN}
+    span = round(ERROR_SPAN + SPAN_PER_SIZE_SIGMA * aligned.size_sigma, 2)
+    changes = {"origin": "learned", "notes": (note,), "ocv_error_span": span}
     return _with_sigma(fitted, sigma_v).model_copy(update=changes)
