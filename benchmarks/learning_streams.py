@@ -1,4 +1,4 @@
-"""Streams of drive cycles as daily use gives them, faults to spoil them, and a way to watch refits."""
+"""Streams of drive cycles, faults to spoil them, and a way to watch their refits."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future

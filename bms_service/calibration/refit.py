@@ -40,7 +40,7 @@ def refit(request: RefitRequest) -> RefitResult:
                     learned.append((own, history))
         except Refused as refusal:
             verdict = Verdict(reason=str(refusal), spoiled=refusal.spoiled)
-        except (ValueError, ArithmeticError, RuntimeError) as error:
+        except (ValueError, IndexError, ArithmeticError, RuntimeError) as error:
             # One cell's absurd history must not cost its neighbours their refit.
             verdict = Verdict(reason=f"its history cannot be fitted ({type(error).__name__})")
         verdicts[index] = verdict

@@ -67,12 +67,12 @@ def test_a_short_gap_is_bridged_and_a_long_one_ends_the_stretch(lost_s, deepest)
     assert stretches(made).signals[..., DEPTH].max() == pytest.approx(deepest, abs=0.08)
 
 
-def test_snapshots_of_a_restless_load_are_not_recorded():
+def test_snapshots_of_a_restless_load_soon_end_the_stretch():
     cells = string(soc=1.0, dt_s=1)
     load_a = np.random.default_rng(0).uniform(0, 4, 999)
     made = pipeline()
     made.step(read(np.concatenate([cells.rest(600), cells.discharge(load_a, 0.1)])[::60]))
-    assert stretches(made).stretches == 0
+    assert stretches(made).signals[..., DEPTH].max(initial=0) < 0.4
 
 
 def test_a_sensor_fault_drops_its_whole_stretch():

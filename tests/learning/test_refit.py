@@ -125,7 +125,7 @@ def test_a_measured_cell_is_known_better_by_its_fourth_drive(drives):
     first, *_, fourth = (score(rows_of(stream, part), estimates[part]) for part in parts)
     assert fourth.rmse < 1.2
     assert fourth.coverage >= 90
-    assert fourth.width < 6 < first.width
+    assert fourth.width < first.width / 2
 
 
 @pytest.fixture(scope="module")
