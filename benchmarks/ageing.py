@@ -1,4 +1,4 @@
-"""SoH, cycles left and capacity on measured cells: `python -m benchmarks.ageing [CELL...]`.
+"""SoH and cycles left on measured cells: `python -m benchmarks.ageing [CELL...]`.
 
 Everything goes through the replay pipeline with its defaults.
 """

@@ -121,7 +121,8 @@ def main() -> None:
     for cell, study in STUDIES.items():
         runs = {"Fitted": measure(cell, True), "Tabled": measure(cell, False)}
         for name in FILTERS:
-            rows = {"(paper)": study.printed[name], **{noise: runs[noise][name] for noise in runs}}
+            rows = {"(paper)": np.array(study.printed[name])}
+            rows |= {noise: runs[noise][name] for noise in runs}
             for noise, figures in rows.items():
                 print(f"| {cell} | {name} | {noise} |", *(f"{x:.4f} |" for x in figures))
 

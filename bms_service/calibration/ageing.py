@@ -118,11 +118,12 @@ def _resampled(one: FullDischarge, load: Record, model: Record) -> Floats:
     depth, voltage_v = _points(one)["charge"] / one.soh, _points(one)["referred_v"]
     top_v = voltage_v[0] + depth[0] * (voltage_v[0] - voltage_v[2]) / (depth[2] - depth[0])
     inside = depth < 1
-    return np.interp(
+    curve: Floats = np.interp(
         np.linspace(0, 1, indicator_map.DEPTHS),
         [0, *depth[inside], 1],
         [top_v, *voltage_v[inside], model["empty_v"]],
     )
+    return curve
 
 
 def _smoothed(rows: Floats, soh: Floats, curves: Floats, range_v: float) -> Floats:

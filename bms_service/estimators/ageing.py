@@ -18,6 +18,7 @@ CHARGE_LOSS = {"li-ion": 0.01, "lfp": 0.01, "lead-acid": 0.2}
 """The most of a cycle's charge that the cell itself may lose."""
 RATED_SIGMA = 0.1  # Of a real cell's capacity about its rating...
 FITTED_SIGMA = 0.03  # ...and about the capacity that a fitted profile found.
+REFIT_SIGMA_C = 0.002
 EMPTY_MARGIN = 0.004  # Of the cut-off: a tester stops at it, and a sensor may read just above.
 PULSE = 2.5  # Times the usual load. A stronger pulse that touches the cut-off is not the end.
 
@@ -49,7 +50,9 @@ def build_prior(profile: Profile, model: Record) -> Record:
 
 
 @kernel
-def start(state: Record, ageing: Record, prior: Record, model: Record, seed: int) -> None:
+def start(
+    state: Record, ageing: Record, prior: Record, model: Record, seed: int | np.uint64
+) -> None:
     """Begin with a zeroed state and nothing known."""
     state.capacity.offset.sigma = state.capacity.offset.doubt = offset.START_SIGMA_C
     state.capacity.capacity = 1.0
@@ -168,3 +171,25 @@ def rebase(
         reading.soh, reading.sigma, reading.bias = soh, wear.tracker.sigma, wear.tracker.bias
         health.take(wear, prior)
         health.report(wear, prior, ageing)
+
+
+def hear_refit(
+    state: Record, ageing: Record, model: Record, offset_c: float, size: float, size_sigma: float
+) -> None:
+    """A refit is sure of the sensor's offset, and of the capacity over the rated one, `size`.
+
+    It can see both where no balance of charge closes, as when the charges go unlogged. A balance
+    that has closed is the better witness, and stands.
+    """
+    learner, sensor = state["capacity"], state["capacity"]["offset"]
+    if sensor["doubt"] < 2 * REFIT_SIGMA_C or not (size > 0 and size_sigma > 0):
+        return
+    sensor["sigma"] = sensor["doubt"] = REFIT_SIGMA_C
+    if abs(offset_c - sensor["rate"]) < slow_step.OFFSET_SURPRISE_C:
+        return
+    capacity.distrust(learner, offset_c - sensor["rate"])
+    health.forget(state["health"])
+    sensor["rate"], learner["capacity"] = offset_c, size
+    learner["memory"] = tuple((size / size_sigma) ** 2 * size**power for power in range(3))
+    ageing["capacity_ah"] = ageing["counting_capacity_ah"] = size * model["capacity_ah"]
+    ageing["counting_capacity_sigma_ah"] = size_sigma * model["capacity_ah"]

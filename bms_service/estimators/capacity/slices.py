@@ -8,7 +8,11 @@ from bms_service.cell.circuit import lookup, ocv, resistances, soc_at
 from bms_service.jit import Record, kernel
 
 BISECTIONS = 8
-DROP_DOUBT = 0.1  # Of the resistive drop, once the scale of the resistances is measured.
+DROP_DOUBT = (
+    0.1,
+    0.3,
+)  # Of the drop, at least: on discharge, and on charge, which fits seldom see.
+MEASURED_DOUBT = 0.4  # What measuring their scale leaves of the doubt in the resistances.
 HYSTERESIS_DOUBT = 0.5
 MIN_SOC_SIGMA = 0.01  # Where the curve is steep, its position along SoC is still in doubt.
 MAX_SOC_SIGMA = 0.2  # Beyond this the curve is flat, as LFP's is, and the slice is skipped.
@@ -53,7 +57,10 @@ def read(piece: Record, meter: Record, model: Record, scale: Record) -> None:
         reach /= 2
     piece.soc = soc_at(model, rest_v)
 
-    drop_doubt = max(DROP_DOUBT, model.resistance_sigma * (0.4 if scale.known else 1.0))
+    drop_doubt = max(
+        DROP_DOUBT[int(piece.rate < 0)],
+        model.resistance_sigma * (MEASURED_DOUBT if scale.known else 1.0),
+    )
     sigma_v = math.sqrt(
         lookup(model.ocv_sigma_v, piece.soc) ** 2
         + (drop_doubt * drop_v) ** 2

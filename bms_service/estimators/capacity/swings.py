@@ -13,7 +13,7 @@ from bms_service.jit import Record, kernel
 
 BETA = 0.05
 """var(charge) / var(SoC): counting is some four times as precise as the voltage."""
-SWING_FLOOR = 0.01  # No one swing gives the capacity better than this.
+SOC_FLOOR = 0.015  # No one swing gives its change of SoC better than this.
 DRIFT = 0.005  # Of the capacity, per root cycle: this sets the forgetting.
 MAX_DOUBT = 0.15  # Of its charge. A slower swing must wait until the sensor's offset is known.
 MIN_SPAN = 0.04
@@ -68,7 +68,7 @@ def worth(swing: Record) -> float:
         return 0.0
     if not lowest < rtls.solve(swing.moments, BETA) < highest:
         return 0.0
-    return float(1 / (1 + swing.moments.xx * (SWING_FLOOR**2 + (swing.doubt / swing.span) ** 2)))
+    return float(1 / (1 + swing.moments.xx * (SOC_FLOOR**2 + swing.doubt**2) / swing.span**2))
 
 
 @kernel
