@@ -33,7 +33,8 @@ MOST_DEPARTURE = 3.5
 SURER = 0.9
 """A profile that stays takes on a refit's doubt if that is below this share of its own."""
 MOST_WIDENING = 1.2
-KNOWN_OFFSET_C = 0.005
+KNOWN_OFFSET_C = 0.008
+"""An offset this sure is passed on: at 0.02C, one account of the sensor then has odds of 5 to 1."""
 OTHER_TEMPERATURE_C, RECALL = 8.0, 0.3
 """This far from any recorded temperature, the old profile's voltage counts, with this weight."""
 ERROR_SPAN, SPAN_PER_SIZE_SIGMA = 0.4, 25.0

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bms_service.cell.profile import Profile
 from bms_service.errors import UserError
+from bms_service.estimators.ageing import hear_refit
 from bms_service.jit import Record
 from bms_service.pipeline.alarm_table import alarm_names
 from bms_service.pipeline.archive import read_archive, write_archive
@@ -189,9 +190,13 @@ class Pipeline:
         bank.use_profile(cell, pack_profile(profile))
         if not same_curve:  # Otherwise only its doubt has narrowed.
             bank.carry_health(cell, float(bank.cells.rows["rated_ah"][cell]))
-        belief = bank.cells.rows[cell]["belief"]
+        row = bank.cells.rows[cell]
+        belief, model = row["belief"], bank.setups.table.rows[row["setup_row"]]["model"]
         if handover:
-            belief["offset_a"], belief["offset_known"] = handover.offset_a, True
+            found = handover.offset_c, handover.size, handover.size_sigma
+            hear_refit(bank.health.rows[cell], row["ageing"], model, *found)
+            belief["offset_a"] = handover.offset_c * model["capacity_ah"]
+            belief["offset_known"] = True
             if not math.isnan(handover.soc):
                 belief["soc"], belief["soc_sigma"] = handover.soc, handover.soc_sigma
         bank.carry_soc(cell)

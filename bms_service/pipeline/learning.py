@@ -32,9 +32,9 @@ START_SIGMA = 0.01
 class Handover(NamedTuple):
     """What a refit knows better than a filter that ran on the old profile."""
 
-    offset_a: float
+    offset_c: float
     size: float
-    """The capacity over the rated one."""
+    """Both are over the rated capacity: the sensor's offset, and the true capacity."""
     size_sigma: float
     soc: float
     """NaN if the count from full has gone too far to be sure of."""
@@ -81,16 +81,14 @@ class _Stored(BaseModel):
 def _handover(digest: Record, verdict: Verdict, request: RefitRequest) -> Handover | None:
     if verdict.offset_c is None:
         return None
-    offset_a = verdict.offset_c * request.capacity_ah
+    found = verdict.offset_c, verdict.size, verdict.size_sigma
     hours = (digest["time_s"] - digest["stretch_start_s"]) / 3600
     depth = (1 - digest["circuit"]["soc"] - verdict.offset_c * hours) / verdict.size
     if not digest["open"] or hours > 1:
-        return Handover(offset_a, verdict.size, verdict.size_sigma, math.nan, math.nan)
+        return Handover(*found, math.nan, math.nan)
     soc = min(max(request.full_soc - depth, 0.0), 1.0)
     return Handover(
-        offset_a,
-        verdict.size,
-        verdict.size_sigma,
+        *found,
         soc,
         math.hypot(START_SIGMA, verdict.size_sigma * depth),
     )
