@@ -207,7 +207,8 @@ async def start() -> Rows:
     with tempfile.TemporaryDirectory() as cache:
         async with daemon(NUMBA_CACHE_DIR=cache) as service:
             said = "says so" if "compiling" in service.log.read_text().lower() else "is silent"
-            yield "First start", f"{service.start_s:.0f} s; it compiles, and {said}", "says so"
+            took = f"{service.start_s:.0f} s, and then {service.peak_mb():.0f} MB"
+            yield "First start", f"{took}; it compiles, and {said}", "says so"
         ours, theirs, compiled = [], [], False
         for _ in range(5):
             began_s = time.monotonic()

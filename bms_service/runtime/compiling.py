@@ -2,12 +2,17 @@
 
 import contextlib
 import logging
+import os
+import sys
+from collections.abc import Iterator
 
 from numba.core import event
 
 from bms_service.jit import cache_dir
 
 log = logging.getLogger(__name__)
+
+_AFRESH = "_BMS_COMPILED"  # So that a cache that keeps nothing cannot cause a loop.
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -30,6 +35,18 @@ class _Notice(event.Listener):  # type: ignore[misc]
         pass
 
 
-def compilation_announced() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def compilation_announced() -> Iterator[_Notice]:
     """numba sends the event only for what its cache does not have."""
-    return event.install_listener("numba:compile", _Notice())  # type: ignore[no-any-return]
+    notice = _Notice()
+    with event.install_listener("numba:compile", notice):
+        yield notice
+
+
+def shed_compiler() -> None:
+    """Run the same command afresh in this process: the compiler never gives its memory back."""
+    if cache_dir() and _AFRESH not in os.environ:
+        with contextlib.suppress(OSError):
+            os.execve(
+                sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_AFRESH: "1"}
+            )

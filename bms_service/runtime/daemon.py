@@ -17,7 +17,7 @@ from bms_service.outputs.http import make_app
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.core import Pipeline
 from bms_service.runtime import systemd
-from bms_service.runtime.compiling import compilation_announced
+from bms_service.runtime.compiling import compilation_announced, shed_compiler
 from bms_service.runtime.config import Config, default_state_dir
 from bms_service.runtime.embedded_broker import embedded_broker
 from bms_service.runtime.intake import Intake
@@ -71,7 +71,7 @@ def run(config: Config) -> None:
     # Until it serves there is nothing to save, and compiling can take minutes.
     for number in _SIGNALS:
         signal.signal(number, lambda *_: os._exit(0))
-    with _restored(config) as store:
+    with _restored(config, own_process=True) as store:
         gc.freeze()  # Otherwise each full collection walks all of numba, and stalls the loop.
         uvloop.run(until_signalled())
 
@@ -85,11 +85,11 @@ async def serve(
 
 
 @contextlib.contextmanager
-def _restored(config: Config) -> Iterator[Store]:
+def _restored(config: Config, own_process: bool = False) -> Iterator[Store]:
     """The pipeline as the last run left it. What can fail quickly is tried first."""
     config.mqtt.credentials()
     config.mqtt.tls_context()
-    with compilation_announced(), _Refitter(live=True) as refitter:
+    with compilation_announced() as notice, _Refitter(live=True) as refitter:
         pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
         store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
         with contextlib.closing(store):
@@ -100,6 +100,8 @@ def _restored(config: Config) -> Iterator[Store]:
             with systemd.taking_long():
                 for settings in config.every_setting():
                     pipeline.prepare(settings)
+                if notice.said and own_process:
+                    shed_compiler()
                 store.restore()
             yield store
 

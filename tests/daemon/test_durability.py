@@ -11,6 +11,7 @@ import time
 import numpy as np
 import pytest
 
+from bms_service.runtime.session import STALL_S
 from bms_service.storage.store import Store
 from tests.daemon.support import (
     CELLS,
@@ -87,6 +88,13 @@ def test_the_will_and_a_backlog_without_times(queueing, service, client):
     bridge.publish([("bms/a/1/telemetry", UNTIMED)] * 3)
     daemon.wait(lambda: daemon.metric("bms_samples_total") == 3)
     daemon.wait(lambda: bridge.payloads("bms/status")[-2:] == [b"offline", b"online"])
+
+    # What waits through a pause of the process is no fresher.
+    daemon.process.send_signal(signal.SIGSTOP)
+    bridge.publish([("bms/a/1/telemetry", UNTIMED)] * 9)
+    time.sleep(STALL_S + 0.1)
+    daemon.process.send_signal(signal.SIGCONT)
+    daemon.wait(lambda: daemon.rejected("backlog") == 3010)
 
     # Apart from the above, because Mosquitto 2.0.11 loses QoS 1 from a queue that holds QoS 0.
     daemon.stop()
