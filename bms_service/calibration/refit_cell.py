@@ -13,9 +13,9 @@ from bms_service.cell.profile import Profile
 from bms_service.cell.refit_messages import History, RefitRequest, Verdict
 
 HOLD_BACK_EVERY = 3
-BETTER, CLEARLY_BETTER = 0.97, 0.9
-"""A new profile's error on held-back voltage must be below this share of the old one's: the
-second if that is proven, since each change unsettles the estimates a little."""
+BETTER, BETTER_THAN_GENERIC = 0.95, 0.75
+"""A new profile's error on held-back voltage must be below this share of the old one's.
+A generic profile that does nearly as well shows that the history tells little, as on a plateau."""
 WORSE = 1.25
 """And on no stretch may it be this many times that of a proven one."""
 RESIDUAL_ALLOWED, DROP_ALLOWED = 1.4, 0.1
@@ -33,12 +33,14 @@ MOST_DEPARTURE = 3.5
 SURER = 0.9
 """A profile that stays takes on a refit's doubt if that is below this share of its own."""
 MOST_WIDENING = 1.2
+LEAST_SIGMA = 0.002
+"""Of the OCV, as a share of it: daily use shows fewer loads and temperatures than a test does."""
 KNOWN_OFFSET_C = 0.008
 """An offset this sure is passed on: at 0.02C, one account of the sensor then has odds of 5 to 1."""
 OTHER_TEMPERATURE_C, RECALL = 8.0, 0.3
 """This far from any recorded temperature, the old profile's voltage counts, with this weight."""
-ERROR_SPAN, SPAN_PER_SIZE_SIGMA = 0.4, 25.0
-"""An error in the size is the same in every discharge, so the filter must not average it away."""
+ERROR_SPAN = 0.5
+"""An error in the count lasts for much of a discharge."""
 
 
 class Learned(NamedTuple):
@@ -93,10 +95,14 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
     unseen = held_back & (rows.stretch == rows.stretches - 1)
     new_v, old_v = typical(new.error_v[unseen]), typical(before.error_v[unseen])
     profile = _finish(_fit(seen, prior, request.capacity_ah), request.base, rows, aligned)
-    if new_v >= (CLEARLY_BETTER if proven else BETTER) * old_v:
+    reason = f"a refit {compare(new_v, old_v)}"
+    if new_v >= (BETTER_THAN_GENERIC if old.origin == "generic" else BETTER) * old_v:
         profile = _surer(old, profile) if old.origin == "learned" else old
+        reason = f"a refit is not clearly better: it {compare(new_v, old_v)}"
+        if profile is not old:
+            reason = "another discharge has borne it out, so its interval narrows"
     verdict = Verdict(
-        reason=f"a refit {compare(new_v, old_v)}",
+        reason=reason,
         confirmed=rows.stretches > 1,
         offset_c=aligned.counting.offset_c if aligned.offset_sigma_c < KNOWN_OFFSET_C else None,
         size=aligned.counting.size,
@@ -173,9 +179,9 @@ def _finish(fitted: Profile, base: Profile, rows: Rows, aligned: Aligned) -> Pro
     soc = rows.soc(aligned.counting).mean(axis=1)
     order = np.argsort(soc)
     soc_sigma = np.interp(knots, soc[order], aligned.soc_sigma[order])
-    low, high = np.maximum(knots - 0.02, 0), np.minimum(knots + 0.02, 1)
-    slope_v = (np.interp(high, knots, ocv_v) - np.interp(low, knots, ocv_v)) / (high - low)
-    sigma_v = np.hypot(fitted.curves.ocv_sigma_v, slope_v * soc_sigma)
+    low_v, high_v = np.interp([knots - 2 * soc_sigma, knots + 2 * soc_sigma], knots, ocv_v)
+    sigma_v = np.hypot(fitted.curves.ocv_sigma_v, (high_v - low_v) / 4)
+    sigma_v = np.maximum(sigma_v, LEAST_SIGMA * ocv_v)
     if base.origin == "generic":  # Below the history, the chemistry's doubt already allows for it.
         usual_v = np.interp(knots, base.curves.soc, base.curves.ocv_sigma_v)
         sigma_v = np.where(knots < soc.min(), np.minimum(sigma_v, MOST_WIDENING * usual_v), sigma_v)
@@ -184,6 +190,5 @@ def _finish(fitted: Profile, base: Profile, rows: Rows, aligned: Aligned) -> Pro
         f"down to SoC {max(soc.min(), 0):.2f}, "
         f"at {rows.temperature_c.min():.0f} to {rows.temperature_c.max():.0f} C."
     )
-    span = round(ERROR_SPAN + SPAN_PER_SIZE_SIGMA * aligned.size_sigma, 2)
-    changes = {"origin": "learned", "notes": (note,), "ocv_error_span": span}
+    changes = {"origin": "learned", "notes": (note,), "ocv_error_span": ERROR_SPAN}
     return _with_sigma(fitted, sigma_v).model_copy(update=changes)

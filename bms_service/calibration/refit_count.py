@@ -36,7 +36,7 @@ AS_EXPECTED = Guess(0.7, np.nan, 0.02)
 """The rating at first, and later what the last refit found."""
 FADE_PER_CYCLE = 0.0005
 ANY_SIZE = Guess(0.3, -0.2, 0.25)
-SIZE_FLOOR = 0.015
+SIZE_FLOOR = 0.02
 """Capacity differs by about this from one discharge to the next, with rest and temperature."""
 SIZES_TRIED = np.linspace(-1.2, 0.5, 35)
 

@@ -74,7 +74,7 @@ DIGEST = np.dtype(
         ("adopt_s", "f8"),
         ("refitted_at", "f8"),  # `discharged` at the last refit.
         ("size", "f8"),  # Capacity over rated, at the last confirmed refit; 0 before.
-        ("size_sigma", "f8"),
+        ("size_sigma", "f8"),  # Its doubt, which is that of the learned profile's SoC 0.
         ("sized_at", "f8"),
         ("refitted_depth", "f8"),  # The extremes that any refit has seen.
         ("refitted_coldest_c", "f8"),

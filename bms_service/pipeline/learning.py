@@ -212,15 +212,15 @@ class Learner:
         digest["spoiled"] = verdict.spoiled
         if verdict.confirmed:
             digest["confirmed"] = True
-            digest["size"], digest["size_sigma"] = verdict.size, verdict.size_sigma
-            digest["sized_at"] = digest["refitted_at"]
+            digest["size"], digest["sized_at"] = verdict.size, digest["refitted_at"]
         if verdict.profile is not None:
+            digest["size_sigma"] = verdict.size_sigma
             handover = _handover(digest, verdict, request)
             self._host.adopt(cell, result.profiles[verdict.profile], handover)
         log.log(
             logging.DEBUG if index else logging.INFO,  # One line for a pack.
             "%s/%s %s: %s",
             *self._host.roster.names[cell],
-            "keeps its profile" if verdict.profile is None else "learned its profile",
+            "keeps its profile" if verdict.profile is None else "updates its profile",
             verdict.reason,
         )
