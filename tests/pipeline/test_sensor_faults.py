@@ -128,6 +128,16 @@ def test_clipping_is_flagged_and_the_interval_holds(sensor):
     assert last["soc_high"] - last["soc_low"] > true[-1]["soc_high"] - true[-1]["soc_low"]
 
 
+@pytest.mark.parametrize("chemistry", ["li-ion", "lfp", "lead-acid"])
+@pytest.mark.parametrize("dt_s", [5, 20, 300])
+def test_a_regulated_current_is_not_clipping(chemistry, dt_s):
+    cell = string(chemistry=chemistry, dt_s=dt_s)
+    cycle = (lambda: cell.charge(1.5), lambda: cell.rest(900), lambda: cell.discharge(1.5))
+    samples = as_samples(np.concatenate([part() for _ in range(6) for part in cycle]))
+    estimates = pipeline(profile=chemistry).step(samples, True).estimates
+    assert not (estimates["alarms"] & SENSOR_FAULTS).any()
+
+
 def test_a_broken_probe_alarms_and_the_sample_still_counts():
     made, estimate = final(steady(100, temperature_c=-127))
     assert made.accepted_total == 100

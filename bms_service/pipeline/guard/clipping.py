@@ -9,8 +9,10 @@ from bms_service.jit import Record, kernel
 AT_PEAK = 0.998  # The two ends of a range differ by a count.
 MIN_PEAK_C = 0.05  # A steady reading below this is a cell at rest.
 REBOUND_V = 0.02  # Of a 4.2 V cell. Under a truly steady load, voltage does not recover so fast.
-SUDDEN = 8.0  # Nor does its fall grow so much from one sample to the next.
-REBOUNDS = 2
+STEP_RATIO = 5.0  # A step is this much larger than the changes on both sides of it.
+REBOUNDS = 1.2  # More than one, which a cell may show by itself.
+REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
+MOST_REBOUNDS = 6.0
 LIVELY_REPEAT_RATE = 0.02  # A sensor that so seldom repeats a value cannot hold one by chance.
 LIVELY_REPEATS = 5
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
@@ -21,8 +23,9 @@ CLIPPING = np.dtype(
     [
         ("peak_a", "f8"),  # The largest magnitude so far.
         ("repeats", "i8"),  # Identical readings in a row at that peak.
-        ("rebounds", "i8"),  # Times that the load changed while the reading stayed at the peak.
+        ("rebounds", "f8"),  # Times that the load changed while the reading stayed at the peak.
         ("last_step_v", "f8"),
+        ("fall_v", "f8"),  # The last step, if it was a sudden fall.
         ("dithers", "i8"),  # Times that the reading moved about the peak, as no limit does.
         ("change_rate", "f8"),  # The share of readings under load that differ from the last.
         ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
@@ -45,14 +48,11 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     at_peak = size_a >= AT_PEAK * clipping.peak_a
     if at_peak and now_a == last_a:
         clipping.repeats += 1
-        eased = step_v * now_a > 0
-        if abs(step_v) > REBOUND_V and (eased or abs(step_v) > SUDDEN * clipping.last_step_v):
-            clipping.rebounds += 1
+        _weigh_voltage(clipping, step_v * math.copysign(1.0, now_a))
     else:
         clipping.repeats = 0
         clipping.dithers += at_peak and abs(now_a - last_a) < (1 - AT_PEAK) * size_a
         clipping.change_rate += 0.02 * ((now_a != last_a) - clipping.change_rate)
-    clipping.last_step_v = abs(step_v) if clipping.repeats else math.inf
     if not at_peak:
         return False
     if clipping.rebounds >= REBOUNDS:
@@ -62,6 +62,17 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
             return True
     lively = clipping.change_rate > 1 - LIVELY_REPEAT_RATE and clipping.dithers < 2
     return bool(lively and clipping.repeats >= LIVELY_REPEATS)
+
+
+@kernel
+def _weigh_voltage(clipping: Record, relief_v: float) -> None:
+    """The load changed if the voltage eased, or took one step down. At a knee it keeps falling."""
+    stepped = clipping.repeats > 1 and clipping.fall_v > STEP_RATIO * abs(relief_v)
+    changed = relief_v > REBOUND_V or stepped
+    clipping.rebounds = min(max(clipping.rebounds + changed - REBOUND_FADE, 0.0), MOST_REBOUNDS)
+    sudden = clipping.repeats > 1 and -relief_v > max(REBOUND_V, STEP_RATIO * clipping.last_step_v)
+    clipping.fall_v = -relief_v if sudden else 0.0
+    clipping.last_step_v = abs(relief_v)
 
 
 @kernel
