@@ -25,7 +25,7 @@ from bms_service.runtime.listeners import HTTP_FIX, http_server, listen
 from bms_service.runtime.mqtt_settings import Address, MqttSettings
 from bms_service.runtime.publisher import Publisher
 from bms_service.runtime.quiet_log import QuietLog
-from bms_service.runtime.refit import SHORT_QUEUE, TIMEOUT_S, SubprocessRefitter
+from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.session import Session
 from bms_service.runtime.tasks import first_of
 from bms_service.storage.session_file import SessionFile
@@ -34,7 +34,6 @@ from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 
 log = logging.getLogger(__name__)
-watchdog = systemd.Watchdog()
 
 TICK_S = 1.0
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -49,14 +48,6 @@ class Running(NamedTuple):
     mqtt: MqttSettings
     """How to connect to its broker."""
     http: Address
-
-
-class _Refitter(SubprocessRefitter):
-    def can_wait(self) -> bool:
-        """Input faster than real time waits for its refit, so as to agree with a replay."""
-        if can := super().can_wait():
-            watchdog.allow_silence(SHORT_QUEUE * TIMEOUT_S)
-        return can
 
 
 def run(config: Config) -> None:
@@ -89,7 +80,7 @@ def _restored(config: Config, own_process: bool = False) -> Iterator[Store]:
     """The pipeline as the last run left it. What can fail quickly is tried first."""
     config.mqtt.credentials()
     config.mqtt.tls_context()
-    with compilation_announced() as notice, _Refitter(live=True) as refitter:
+    with compilation_announced() as notice, SubprocessRefitter(live=True) as refitter:
         pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
         store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
         with contextlib.closing(store):
@@ -149,14 +140,16 @@ async def _serve(
 
 async def _tick(session: Session, store: Store, status: ServiceStatus, quiet: QuietLog) -> None:
     """Runs on the loop that ingests, so the watchdog hears nothing if that hangs."""
+    watchdog_s = systemd.watchdog_interval_s()
     while True:
         session.tick()
         quiet.report_rejections()
         status.checkpoint_time_s = store.checkpoint_time_s
         status.unjournalled = store.unjournalled
         status.storage_alarm = store.trouble
-        watchdog.feed()
-        await asyncio.sleep(min(TICK_S, watchdog.interval_s))
+        if watchdog_s:
+            systemd.notify("WATCHDOG=1")
+        await asyncio.sleep(min(TICK_S, watchdog_s or TICK_S))
 
 
 async def _look_after(store: Store, stop: asyncio.Event) -> None:

@@ -1,7 +1,6 @@
 """systemd's notification protocol: readiness, status and the watchdog."""
 
 import contextlib
-import math
 import os
 import socket
 import threading
@@ -20,28 +19,11 @@ def notify(*lines: str) -> None:
         channel.sendto("\n".join(lines).encode(), socket.MSG_DONTWAIT, address)
 
 
-class Watchdog:
-    """Does nothing unless the unit has `WatchdogSec`."""
-
-    def __init__(self) -> None:
-        timeout = os.environ.get("WATCHDOG_USEC", "")
-        ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-        self._timeout_us = int(timeout) if ours and timeout.isdecimal() else 0
-        self._extended = False
-        self.interval_s = self._timeout_us / 4e6 or math.inf
-
-    def feed(self) -> None:
-        if self._extended:
-            self._extended = False
-            notify(f"WATCHDOG_USEC={self._timeout_us}")
-        if self._timeout_us:
-            notify("WATCHDOG=1")
-
-    def allow_silence(self, duration_s: float) -> None:
-        """Lengthen the timeout until the next `feed`."""
-        if self._timeout_us:
-            self._extended = True
-            notify(f"WATCHDOG_USEC={self._timeout_us + int(duration_s * 1e6)}")
+def watchdog_interval_s() -> float | None:
+    """How often to send `WATCHDOG=1`: a quarter of the timeout. None with no watchdog."""
+    timeout_us = os.environ.get("WATCHDOG_USEC", "")
+    ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+    return int(timeout_us) / 4e6 if ours and timeout_us.isdecimal() and int(timeout_us) else None
 
 
 @contextlib.contextmanager

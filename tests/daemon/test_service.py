@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from bms_service.runtime.quiet_log import Pace
-from bms_service.runtime.systemd import Watchdog
 from tests.daemon.support import as_messages, by_name, new_pipeline, simulated, uninterrupted
 from tests.support import DATA, bms, free_port, listening, needs_data, wait_for
 
@@ -167,19 +166,6 @@ def test_systemd_is_told_and_an_absent_broker_is_waited_for(mosquitto, service, 
         daemon.process.terminate()
         assert "STOPPING=1" in notes
     assert daemon.process.wait(120) == 0
-
-
-def test_the_watchdog_is_put_off_for_a_refit_and_then_restored(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # A socket's path must be short.
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind("notify")
-        monkeypatch.setenv("NOTIFY_SOCKET", "/proc/self/cwd/notify")
-        monkeypatch.setenv("WATCHDOG_USEC", "5000000")
-        watchdog = Watchdog()
-        watchdog.allow_silence(60)
-        watchdog.feed()
-        notes = [systemd.recv(99, socket.MSG_DONTWAIT) for _ in range(3)]
-    assert notes == [b"WATCHDOG_USEC=65000000", b"WATCHDOG_USEC=5000000", b"WATCHDOG=1"]
 
 
 def test_a_lasting_fault_is_logged_ever_less_often():
