@@ -33,6 +33,8 @@ MOST_DEPARTURE = 3.5
 SURER = 0.9
 """A profile that stays takes on a refit's doubt if that is below this share of its own."""
 MOST_WIDENING = 1.2
+COUNT_SHARE = 0.7
+"""Of the count's doubt, in the OCV's. The published interval has the whole of it as a floor."""
 LEAST_SIGMA = 0.002
 """Of the OCV, as a share of it: daily use shows fewer loads and temperatures than a test does."""
 KNOWN_OFFSET_C = 0.008
@@ -75,10 +77,11 @@ def learn(rows: Rows, history: History, old: Profile, request: RefitRequest) -> 
         residual_v = np.interp(soc, old.curves.soc, old.curves.residual_v)
         share = DROP_ALLOWED + COLD_ALLOWED * np.maximum(WARM_C - rows.temperature_c, 0)
         allowed_v = np.hypot(RESIDUAL_ALLOWED * residual_v, share * new.drop_v)
-        excess = by_stretch(rows, new.error_v / allowed_v)
+        new_excess, old_excess = (by_stretch(rows, e.error_v / allowed_v) for e in (new, before))
+        excess = np.minimum(new_excess, old_excess)  # If either explains it, the sensor is sound.
         if proven:
             change = CHANGE_ALLOWED + CHANGE_PER_CYCLE * history.cycles_since
-            excess = np.maximum(excess, by_stretch(rows, before.error_v / allowed_v) / change)
+            excess = np.maximum(excess, old_excess / change)
         if excess.max() <= 1:
             break
         if rows.stretches == 1:
@@ -180,7 +183,7 @@ def _finish(fitted: Profile, base: Profile, rows: Rows, aligned: Aligned) -> Pro
     order = np.argsort(soc)
     soc_sigma = np.interp(knots, soc[order], aligned.soc_sigma[order])
     low_v, high_v = np.interp([knots - 2 * soc_sigma, knots + 2 * soc_sigma], knots, ocv_v)
-    sigma_v = np.hypot(fitted.curves.ocv_sigma_v, (high_v - low_v) / 4)
+    sigma_v = np.hypot(fitted.curves.ocv_sigma_v, COUNT_SHARE * (high_v - low_v) / 4)
     sigma_v = np.maximum(sigma_v, LEAST_SIGMA * ocv_v)
     if base.origin == "generic":  # Below the history, the chemistry's doubt already allows for it.
         usual_v = np.interp(knots, base.curves.soc, base.curves.ocv_sigma_v)

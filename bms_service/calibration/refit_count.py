@@ -36,8 +36,8 @@ AS_EXPECTED = Guess(0.7, np.nan, 0.02)
 """The rating at first, and later what the last refit found."""
 FADE_PER_CYCLE = 0.0005
 ANY_SIZE = Guess(0.3, -0.2, 0.25)
-SIZE_FLOOR = 0.02
-"""Capacity differs by about this from one discharge to the next, with rest and temperature."""
+SIZE_FLOOR = 0.025
+"""Even laboratories differ by this in where they put empty, with rate, rest and temperature."""
 SIZES_TRIED = np.linspace(-1.2, 0.5, 35)
 
 CHARGED_SIGMA, RESTED_SIGMA = 0.003, 0.01
