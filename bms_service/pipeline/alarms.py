@@ -6,6 +6,7 @@ from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarm_table import ALARMS, BY_NAME, bit
 
 MAX_ALARMS = 32
+SOH_DOUBT = 0.05  # Nobody should replace a cell whose interval reaches further above the limit.
 CHARGING_C = 0.05  # Less may be sensor offset, and does no harm in the cold.
 
 ALARM_STATE = np.dtype(
@@ -49,7 +50,7 @@ def beyond(active: int, alarm: tuple[int, float], excess: float) -> int:
 @kernel
 def conditions(cell: Record, limits: Record) -> int:
     """The alarms that the cell's latest step calls for."""
-    active, step, temperature_c = cell.alarms.active, cell.step, cell.guard.temperature_c
+    active, step, temperature_c = cell.alarms.active, cell.step, cell.guard.probe_c
     wanted = cell.guard.faults | cell.standing.alarms
     wanted |= beyond(active, _OVER_VOLTAGE, step.voltage_v - limits.over_voltage_v)
     wanted |= beyond(active, _UNDER_VOLTAGE, limits.under_voltage_v - step.voltage_v)
@@ -59,7 +60,8 @@ def conditions(cell: Record, limits: Record) -> int:
     if min(cell.belief.offset_a, 0.0) - step.current_a > CHARGING_C * limits.capacity_ah:
         wanted |= beyond(active, _FREEZING_CHARGE, limits.min_charge_temperature_c - temperature_c)
     wanted |= beyond(active, _LOW_SOC, limits.low_soc - cell.belief.soc)
-    wanted |= beyond(active, _LOW_SOH, limits.low_soh - cell.ageing.soh)
+    worn = limits.low_soh - max(cell.ageing.soh, cell.ageing.soh_high - SOH_DOUBT)
+    wanted |= beyond(active, _LOW_SOH, worn)
     if not limits.has_capacity:
         wanted |= CAPACITY_UNSET
     return int(wanted)

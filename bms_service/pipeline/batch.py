@@ -26,7 +26,7 @@ FULL_AGAIN_SOC = 0.95  # A new full charge is an event only after the cell has b
 CACHED_CELLS = 128  # Fewer stay in the processor's cache unasked.
 AHEAD = 2  # Samples: about the time that memory takes to answer.
 # The fields that every sample touches come first in each record.
-HOT_GUARD_BYTES, HOT_HEALTH_BYTES, HOT_SOC_BYTES = 384, 832, 1536
+HOT_GUARD_BYTES, HOT_HEALTH_BYTES, HOT_SOC_BYTES = 448, 832, 1536
 _ALARMS_AT, _STANDING_AT, _GUARD_AT = (
     dict(CELL.fields or {})[name][1] for name in ("alarms", "standing", "guard")
 )

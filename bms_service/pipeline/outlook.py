@@ -46,7 +46,7 @@ def look_ahead(cell: Record, model: Record, limits: Record, estimate: Record) ->
     out_a = min(max(rest_v - model.empty_v, 0.0) / pulse_ohm, limits.max_discharge_a)
     out_a = min(out_a, 0.5 * max(rest_v, 0.0) / pulse_ohm)  # Past this, power falls again.
     in_a = min(max(model.full_v - rest_v, 0.0) / pulse_ohm, limits.max_charge_a)
-    temperature_c = cell.guard.temperature_c
+    temperature_c = cell.guard.probe_c
     if temperature_c < limits.min_charge_temperature_c:
         in_a = 0.0
     if temperature_c > limits.max_temperature_c or temperature_c < limits.min_temperature_c:

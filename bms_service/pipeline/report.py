@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.circuit import resistances
+from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import VOLTAGE_RESOLUTION
@@ -41,8 +42,11 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
     estimate.temperature_c = cell.guard.temperature_c
     estimate.soc = belief.soc
     blind = cell.alarms.active & VOLTAGE_RESOLUTION
-    estimate.soc_low = 0.0 if blind else belief.soc_low
-    estimate.soc_high = 1.0 if blind else belief.soc_high
+    least = 1.0 if blind else 0.0
+    if cell.digest_row >= 0:  # No filter sees how far a learned profile's SoC 0 is from the true.
+        least += Z95 * digests[cell.digest_row].size_sigma * (1 - belief.soc)
+    estimate.soc_low = max(min(belief.soc_low, belief.soc - least), 0.0)
+    estimate.soc_high = min(max(belief.soc_high, belief.soc + least), 1.0)
     if not limits.has_capacity:
         return
     estimate.capacity_ah = ageing.capacity_ah
@@ -101,18 +105,20 @@ def describe_pack(
             pack.current_a = cell.guard.current_a
         voltage_v += cell.guard.voltage_v
         sized &= limits.has_capacity
-        soc, capacity_ah = cell.belief.soc, cell.ageing.counting_capacity_ah
+        soc, capacity_ah = cell.belief.soc, known_capacity_ah(cell)
+        if math.isnan(capacity_ah):
+            unmeasured += 1
+            capacity_ah = cell.ageing.counting_capacity_ah
+        else:
+            measured += 1
+            if capacity_ah < weakest_ah:
+                weakest_ah, pack.weakest_cell = capacity_ah, number
         if soc * capacity_ah < out_ah:
             out_ah = soc * capacity_ah
             pack.limiting_cell = number
         in_ah = min(in_ah, (1 - soc) * capacity_ah)
         smallest_ah = min(smallest_ah, capacity_ah)
         lowest_soc, highest_soc = min(lowest_soc, soc), max(highest_soc, soc)
-        unmeasured += math.isnan(known_capacity_ah(cell))
-        measured += not math.isnan(known_capacity_ah(cell))
-        if known_capacity_ah(cell) < weakest_ah:
-            weakest_ah = known_capacity_ah(cell)
-            pack.weakest_cell = number
     if measured < 2:
         pack.weakest_cell = -1
     if pack.limiting_cell < 0 or not complete:

@@ -13,7 +13,6 @@ from bms_service.cell.model import build_model
 from bms_service.cell.profile import load_profile
 from bms_service.jit import Record
 from bms_service.pipeline.settings import CellSettings
-from bms_service.pipeline.setups import of_one_cell
 from bms_service.runtime.survey import Survey
 from bms_service.telemetry.diagnose import Diagnosis, Expected, diagnose
 from bms_service.telemetry.presets import NO_PRESET
@@ -63,7 +62,7 @@ def model_of(settings: CellSettings) -> Record:
     """As the service would build it. Raises `UserError` if it cannot."""
     profile = _profile(settings.profile)
     empty_v, full_v = (
-        of_one_cell(volts, profile, settings.cells_in_series)
+        profile.of_one_cell(volts, settings.cells_in_series)
         for volts in (settings.empty_v, settings.full_v)
     )
     return build_model(profile, settings.capacity_ah, empty_v, full_v)

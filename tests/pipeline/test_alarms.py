@@ -36,6 +36,12 @@ def test_an_alarm_waits_holds_and_clears(alarm, bad, near, good):
     assert events_of(100, good) == ["alarm_cleared"]
 
 
+def test_a_probe_that_reports_seldom_still_alarms():
+    _, estimate = final(steady(95, temperature_c=np.where(np.arange(95) % 10, np.nan, 75)))
+    assert alarms(estimate) == {"over_temperature"}
+    assert estimate["max_discharge_w"] == 0
+
+
 def test_lead_acid_may_charge_in_frost():
     assert not alarms(final(steady(100, 12.9, -1, -5), profile="lead-acid")[1])
 
@@ -44,6 +50,13 @@ def test_low_soc():
     samples = as_samples(SENSOR.read(string().discharge(1.5, 0.2)))
     assert "low_soc" not in alarms(final(samples)[1])
     assert "low_soc" in alarms(final(samples, low_soc=0.3)[1])
+
+
+@pytest.mark.parametrize(("health", "worn"), [(0.7, True), (0.95, False)])
+def test_low_soh(health, worn):
+    cell = string((health,), dt_s=20)
+    parts = [part for _ in range(4) for part in (cell.charge(1.5), cell.discharge(1.5))]
+    assert ("low_soh" in alarms(final(as_samples(SENSOR.read(np.concatenate(parts))))[1])) == worn
 
 
 def test_without_a_capacity_soc_rests_on_voltage_and_nothing_else_is_claimed():

@@ -19,13 +19,11 @@ def raised(events, alarm):
 
 
 def test_the_cell_at_80_percent_is_named():
-    made, events = cycled(
-        string((1, 1, 0.8, 1), dt_s=10), 4, cheap_sensor(CAPACITY_AH), low_soh=0.9
-    )
+    made, events = cycled(string((1, 1, 0.8, 1), dt_s=10), 4, cheap_sensor(CAPACITY_AH))
     (pack,) = made.packs(["pack"])
     assert pack["weakest_cell"] == pack["limiting_cell"] == 2
     assert pack["capacity_ah"] == pytest.approx(0.8 * CAPACITY_AH, rel=0.06)
-    assert {"weak_cell", "low_soh"} <= alarms(made.estimates([2])[0])
+    assert "weak_cell" in alarms(made.estimates([2])[0])
     assert raised(events, "weak_cell") == {2}
     assert raised(events, "self_discharge") == set()
 

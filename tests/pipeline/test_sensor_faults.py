@@ -138,6 +138,20 @@ def test_a_regulated_current_is_not_clipping(chemistry, dt_s):
     assert not (estimates["alarms"] & SENSOR_FAULTS).any()
 
 
+@pytest.mark.parametrize("late", ["voltage_v", "current_a"])
+def test_one_reading_a_sample_behind_the_other_is_no_fault(late):
+    amps = np.resize(np.repeat([0.3, -0.9, 0.0, 2.7, -2.1], 7), 3000)
+    samples = as_samples(SENSOR.read(string(soc=0.6, dt_s=60).run(amps)))
+    samples[late][1:] = samples[late][:-1]
+    assert not (pipeline().step(samples, True).estimates["alarms"] & SENSOR_FAULTS).any()
+
+
+def test_a_coarse_sensor_may_rest_on_a_regulators_whole_volt():
+    samples = steady(300, np.repeat([12.6, 14.0, 12.8], 100), np.repeat([0, -0.5, 0], 100))
+    estimates = pipeline(profile="lead-acid").step(samples, True).estimates
+    assert not (estimates["alarms"] & SENSOR_FAULTS).any()
+
+
 def test_a_broken_probe_alarms_and_the_sample_still_counts():
     made, estimate = final(steady(100, temperature_c=-127))
     assert made.accepted_total == 100

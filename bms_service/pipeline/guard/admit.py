@@ -18,6 +18,7 @@ from bms_service.pipeline.guard.wiring import (
     conclude,
     in_doubt,
     is_flat,
+    skip_step,
     weigh_resolution,
     weigh_step,
     weigh_trend,
@@ -27,6 +28,7 @@ from bms_service.telemetry.samples import CLIPPED, HOLDS_FORWARD
 MAX_TIME_S = 1e11  # The year 5000.
 POSSIBLE_TEMPERATURE_C = (-55.0, 125.0)  # The range of common probes.
 DEFAULT_TEMPERATURE_C = 25.0
+PROBE_HOLDS_S = 3600.0
 # Voltages are scaled to a 4.2 V cell, and currents to the capacity (C).
 JUMP_V = 0.4  # What the voltage may do between samples with no cause in the current...
 JUMP_V_PER_S = 0.01  # ...plus this, up to as much again...
@@ -50,6 +52,9 @@ GUARD = np.dtype(
         ("voltage_v", "f8"),  # The last accepted sample, as it came.
         ("current_a", "f8"),
         ("temperature_c", "f8"),
+        ("probe_c", "f8"),  # The last good temperature while it is recent; else NaN.
+        ("probe_time_s", "f8"),
+        ("probe_broken", "?"),
         ("faults", "i8"),  # Alarm bits that the accepted samples call for.
         ("lasting_faults", "i8"),  # And those that the rejected ones do.
         ("impossible", "i8"),  # Such samples in a row, ascending in time.
@@ -144,13 +149,17 @@ def _is_spike(guard: Record, limits: Record, sample: Record) -> bool:
 def _take_temperature(guard: Record, sample: Record, step: Record) -> None:
     """Hold the last good temperature: a probe often reports less often, or fails alone."""
     lowest_c, highest_c = POSSIBLE_TEMPERATURE_C
-    if lowest_c < sample.temperature_c < highest_c:
-        guard.temperature_c = step.temperature_c = sample.temperature_c
-        return
     guard.temperature_c = math.nan
-    if guard.clock.count == 1 or step.gap:
+    if lowest_c < sample.temperature_c < highest_c:
+        guard.temperature_c = guard.probe_c = step.temperature_c = sample.temperature_c
+        guard.probe_time_s, guard.probe_broken = step.time_s, False
+        return
+    if guard.clock.count == 1 or step.time_s - guard.probe_time_s > PROBE_HOLDS_S:
+        guard.probe_c, guard.probe_broken = math.nan, False
+        guard.probe_time_s = step.time_s
         step.temperature_c = DEFAULT_TEMPERATURE_C
-    if not math.isnan(sample.temperature_c):
+    if guard.probe_broken or not math.isnan(sample.temperature_c):
+        guard.probe_broken = True
         guard.faults |= TEMPERATURE_SENSOR
 
 
@@ -167,11 +176,15 @@ def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -
     clipped = is_stuck(clipping, current_a, last_a, step_v, limits.capacity_ah)
     # Only a sensor whose sign has been right can wrap, and noise about zero does not.
     can_wrap = wiring.sign_score < 0 and clipping.peak_a > MIN_WRAP_C * limits.capacity_ah
-    if can_wrap and is_wrapped(clipping, current_a, last_a, voltage_v, step_v):
+    was_wrapped = clipping.wrapped != 0
+    wrapped = can_wrap and is_wrapped(clipping, current_a, last_a, voltage_v, step_v)
+    if wrapped and was_wrapped:  # For one sample, a late voltage looks the same.
         clipped = True
         current_a = clipping.wrapped * clipping.peak_a
     weigh_resolution(wiring, sample.voltage_v, guard.voltage_v)
-    if not clipped and wiring.whole_volts < 2:
+    if clipped or wrapped or was_wrapped or wiring.whole_volts > 2:
+        skip_step(wiring)
+    else:
         weigh_step(wiring, (current_a - last_a) * limits.per_capacity, step_v)
         weigh_trend(wiring, current_a * limits.per_capacity, voltage_v, step)
         if not limits.has_capacity:  # Then no current is too large.

@@ -13,8 +13,6 @@ STEP_RATIO = 5.0  # A step is this much larger than the changes on both sides of
 REBOUNDS = 1.2  # More than one, which a cell may show by itself.
 REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
 MOST_REBOUNDS = 6.0
-LIVELY_REPEAT_RATE = 0.02  # A sensor that so seldom repeats a value cannot hold one by chance.
-LIVELY_REPEATS = 5
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
 # An INA219 on the usual 0.1 ohm shunt ends at its 320 mV range, or at its register's 32,767.
 INA219_LIMITS_A = (3.2, 3.2767)
@@ -26,8 +24,6 @@ CLIPPING = np.dtype(
         ("rebounds", "f8"),  # Times that the load changed while the reading stayed at the peak.
         ("last_step_v", "f8"),
         ("fall_v", "f8"),  # The last step, if it was a sudden fall.
-        ("dithers", "i8"),  # Times that the reading moved about the peak, as no limit does.
-        ("change_rate", "f8"),  # The share of readings under load that differ from the last.
         ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
         ("wrap_v", "f8"),  # The voltage just before.
     ],
@@ -41,7 +37,7 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     size_a = abs(now_a)
     if size_a * AT_PEAK > clipping.peak_a:
         clipping.peak_a = size_a
-        clipping.rebounds = clipping.dithers = 0
+        clipping.rebounds = 0.0
     if size_a < MIN_PEAK_C * one_c_a:
         clipping.repeats = 0
         return False
@@ -51,17 +47,9 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
         _weigh_voltage(clipping, step_v * math.copysign(1.0, now_a))
     else:
         clipping.repeats = 0
-        clipping.dithers += at_peak and abs(now_a - last_a) < (1 - AT_PEAK) * size_a
-        clipping.change_rate += 0.02 * ((now_a != last_a) - clipping.change_rate)
-    if not at_peak:
-        return False
-    if clipping.rebounds >= REBOUNDS:
-        return True
-    for limit_a in INA219_LIMITS_A:
-        if clipping.repeats >= 2 and abs(size_a - limit_a) < 0.001:
-            return True
-    lively = clipping.change_rate > 1 - LIVELY_REPEAT_RATE and clipping.dithers < 2
-    return bool(lively and clipping.repeats >= LIVELY_REPEATS)
+    range_a, register_a = INA219_LIMITS_A
+    known = clipping.repeats >= 2 and min(abs(size_a - range_a), abs(size_a - register_a)) < 0.001
+    return bool(at_peak and (known or clipping.rebounds >= REBOUNDS))
 
 
 @kernel

@@ -21,6 +21,7 @@ AGREEMENT_WEIGHT = 4.0
 MIN_STEP_C = 0.02  # Smaller current steps are sensor noise.
 CLEAR_STEP_C = 0.2  # A step this large, answered by CLEAR_STEP_V, is one whole vote.
 CLEAR_STEP_V = 0.01
+ALONE = 1.5  # A step votes if it is this much larger than its neighbours.
 TREND_CHARGE = 0.03  # Of the capacity: at steady current, the voltage's trend votes this often.
 FLAT_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
 OVERRUN_CHARGE = 3.0  # Capacities in one direction, above 1C: no cell holds that.
@@ -30,13 +31,18 @@ WIRING = np.dtype(
     [
         ("sign_score", "f8"),
         ("unit_score", "f8"),
-        ("last_step_c", "f8"),
+        ("step_c", "f8"),  # The last change of current and voltage, and the one before.
+        ("step_v", "f8"),
+        ("earlier_c", "f8"),
+        ("earlier_v", "f8"),
         ("trend_c", "f8"),  # Where the present stretch of steady current began.
         ("trend_v", "f8"),
         ("trend_temperature_c", "f8"),
         ("trend_charge", "f8"),
         ("overrun_charge", "f8"),
         ("whole_volts", "i8"),  # Samples in a row.
+        ("shown_tenths", "?"),
+        ("shown_hundredths", "?"),
         ("wrong_sign", "?"),
         ("wrong_unit", "?"),
     ],
@@ -57,18 +63,33 @@ def is_flat(step_c: float, step_v: float) -> bool:
 
 
 @kernel
-def weigh_step(wiring: Record, step_c: float, step_v: float) -> None:
-    """More discharge must lower the voltage, and by a believable amount."""
+def weigh_step(wiring: Record, next_c: float, next_v: float) -> None:
+    """More discharge must lower the voltage, and by a believable amount.
+
+    A step is judged one sample late, by the largest voltage change around it: either reading
+    may be a sample older than the other.
+    """
+    step_c, answer_v = wiring.step_c, wiring.step_v
+    for other_v in (wiring.earlier_v, next_v):
+        if abs(other_v) > abs(answer_v):
+            answer_v = other_v
     size_c = abs(step_c)
-    if is_flat(step_c, step_v):
+    if is_flat(step_c, answer_v):
         wiring.unit_score = _vote(wiring.unit_score, 1.0)
-    elif abs(step_v) > 2 * CLEAR_STEP_V and size_c > MIN_STEP_C:
+    elif abs(answer_v) > 2 * CLEAR_STEP_V and size_c > MIN_STEP_C:
         wiring.unit_score = _vote(wiring.unit_score, -0.5)
-    # After another step, the voltage may still be answering that one.
-    if size_c > MIN_STEP_C and size_c > 2 * wiring.last_step_c:
-        weight = min(2.0, size_c * (1 / CLEAR_STEP_C), abs(step_v) * (1 / CLEAR_STEP_V))
-        wiring.sign_score = _vote(wiring.sign_score, math.copysign(weight, step_c * step_v))
-    wiring.last_step_c = size_c
+    # Next to another step, the voltage may be answering that one.
+    if size_c > max(MIN_STEP_C, ALONE * abs(wiring.earlier_c), ALONE * abs(next_c)):
+        weight = min(2.0, size_c * (1 / CLEAR_STEP_C), abs(answer_v) * (1 / CLEAR_STEP_V))
+        wiring.sign_score = _vote(wiring.sign_score, math.copysign(weight, step_c * answer_v))
+    wiring.earlier_c, wiring.earlier_v = step_c, wiring.step_v
+    wiring.step_c, wiring.step_v = next_c, next_v
+
+
+@kernel
+def skip_step(wiring: Record) -> None:
+    """The readings cannot be compared just now, so the step that waits is not judged."""
+    wiring.step_c = wiring.step_v = 0.0
 
 
 @kernel
@@ -97,9 +118,14 @@ def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record
 
 @kernel
 def weigh_resolution(wiring: Record, reading_v: float, previous_v: float) -> None:
-    """Count whole-volt readings, except where a finer sensor drifted onto one and stays there."""
+    """Count whole-volt readings, except where a finer sensor rests on one."""
     if reading_v != np.floor(reading_v):
         wiring.whole_volts = 0
+        wiring.shown_tenths = True
+        wiring.shown_hundredths |= abs(10 * reading_v - np.rint(10 * reading_v)) > 0.01
+    elif wiring.shown_tenths and not wiring.shown_hundredths:
+        # A regulator's 14.0 V is ordinary here. Only moving from volt to volt is not.
+        wiring.whole_volts += 2 * (reading_v != previous_v)
     elif wiring.whole_volts > 0 or abs(reading_v - previous_v) > 0.03 * reading_v:
         wiring.whole_volts += 1
 
