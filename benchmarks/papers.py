@@ -89,7 +89,7 @@ def real_hinf(folder: Path) -> None:
              "Coverage", "Mean width")  # fmt: skip
     for name in ("Panasonic", "CALCE"):
         cell = CELLS[name]
-        for kind, files in (("test", cell.test), ("held-out", cell.held_out)):
+        for kind, files in (("test", cell.test), ("further", cell.held_out)):
             for scenario in ("mid", "bias"):
                 each = real_cells.score_files(cell, files, scenario, _profile(name, folder), "hinf")
                 rmse, coverage, width = each.mean(axis=0)
@@ -131,6 +131,8 @@ def _mistaken_runs(name: str, file: str, folder: Path, estimator: str) -> NDArra
             run = rows_of(log, slice(int(np.argmax(log.soc_ref <= start)), None))
             squares = errors(run, profile, estimator, GUESS) ** 2
             settled = run.time_s >= run.time_s[0] + SETTLING_S
+            if not settled.any():  # Too short to settle, so scored whole.
+                settled[1:] = True
             # The first row is the guess itself, not yet an estimate.
             means = np.nanmean(squares[settled]), np.nanmean(squares[1:])
             rmse[row, column] = np.sqrt(means)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from bms_service.cell.circuit import lookup, ocv_slope
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, first_guess
 from bms_service.jit import Record, kernel
@@ -11,6 +13,18 @@ SLOPE_REACH = 0.1  # Of SoC either way: about how wrong a guess can be without b
 HEADROOM = 0.15  # Of SoC. A cell that is nearer to full cannot have been discharging for long.
 USUAL_LOAD_C = 0.3  # The mean load of a working cell...
 LOADED_C = 0.15  # ...which one current of this size is enough to suggest.
+PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
+
+PAST = np.dtype(
+    [
+        ("current_a", "f8"),  # The mean load before the start, judged by the load since...
+        ("seen_s", "f8"),  # ...over this time.
+        ("drawn_soc", "f8"),  # Since the start.
+        ("share", "f8"),  # How much of that load the slow pair can still carry.
+        ("carried_a", "f8"),
+    ],
+    align=True,
+)
 
 
 @kernel
@@ -42,8 +56,20 @@ def worked_share(soc: float) -> float:
 
 
 @kernel
-def past_load(model: Record, step: Record) -> tuple[float, float]:
-    """The mean current before this sample if the cell was working, and the chance that it was."""
-    loaded = min(abs(step.current_a) / (LOADED_C * model.capacity_ah), 1.0)
-    usual_a = math.copysign(USUAL_LOAD_C * model.capacity_ah, step.current_a)
-    return usual_a, loaded**2
+def guess_past(past: Record, model: Record, step: Record) -> None:
+    """A cell that is under load at its first sample has probably been so for a while."""
+    past.share = min(abs(step.current_a) / (LOADED_C * model.capacity_ah), 1.0) ** 2
+    past.current_a = math.copysign(USUAL_LOAD_C * model.capacity_ah, step.current_a)
+    past.seen_s, past.drawn_soc, past.carried_a = PAST_LOAD_S, 0.0, 0.0
+
+
+@kernel
+def revise_past(past: Record, soc: float, step: Record, soc_per_a: float, keep: float) -> float:
+    """The change in what the slow pair is thought to carry from before the start."""
+    before_a = keep * past.carried_a
+    past.seen_s += step.dt_s
+    past.current_a += (step.mean_current_a - past.current_a) * step.dt_s / past.seen_s
+    past.drawn_soc += step.mean_current_a * soc_per_a
+    past.share *= keep
+    past.carried_a = past.share * past.current_a * worked_share(soc + past.drawn_soc)
+    return float(past.carried_a - before_a)

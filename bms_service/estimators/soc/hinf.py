@@ -21,7 +21,7 @@ from bms_service.cell.circuit import (
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import full_charge, load
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, clear, gap_sigma, report
-from bms_service.estimators.soc.guess import past_load, refute_guess, worked_share
+from bms_service.estimators.soc.guess import PAST, guess_past, refute_guess, revise_past
 from bms_service.jit import Record, kernel
 
 SLOPE_REACH = 0.02  # Of SoC either way, to smooth the OCV table's corners.
@@ -32,7 +32,6 @@ SPARSE_S = 2.0  # Samples further apart than this may miss some of the load.
 
 ERROR_LASTS_S = 80.0  # In the start-up, samples closer than this repeat one voltage error.
 UNSEEN_C = 0.5  # The doubt in the load before a start, or in a gap.
-PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
 LOST_SIGMAS = 2.0  # A lasting voltage error beyond this is an error of SoC...
 MOST_BIAS_C = 0.25  # ...unless this much bias and noise in the current explains it.
 NEGLIGIBLE = 0.003  # Of SoC. The start-up ends when its own error is below this.
@@ -53,17 +52,6 @@ _SCHEDULE = np.dtype(
     align=True,
 )
 
-_PAST = np.dtype(
-    [
-        ("current_a", "f8"),  # The mean load before the start, judged by the load since...
-        ("seen_s", "f8"),  # ...over this time.
-        ("drawn_soc", "f8"),  # Since the start.
-        ("share", "f8"),  # How much of that load the slow pair can still carry.
-        ("carried_a", "f8"),
-    ],
-    align=True,
-)
-
 STATE = np.dtype(
     [
         ("schedule", _SCHEDULE),  # The circuit near the present SoC and temperature.
@@ -73,7 +61,7 @@ STATE = np.dtype(
         ("start_variance", "f8"),  # Of the SoC error from the start and from unseen current.
         ("unseen_a", "f8", (PAIRS,)),  # The doubt in each RC current from the same.
         ("lasting_v", "f8"),  # The voltage error, smoothed.
-        ("past", _PAST),
+        ("past", PAST),
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
     ],
@@ -99,9 +87,7 @@ def start(
     clear(belief)
     for k in range(PAIRS):
         state.unseen_a[k] = UNSEEN_C * model.capacity_ah
-    past = state.past
-    past.current_a, past.share = past_load(model, step)
-    past.seen_s, past.drawn_soc, past.carried_a = PAST_LOAD_S, 0.0, 0.0
+    guess_past(state.past, model, step)
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
     report(belief, soc, sigma)
@@ -174,21 +160,9 @@ def _predict(state: Record, belief: Record, model: Record, step: Record, soc_per
         # The floor keeps this out of the denormal numbers, which are slow.
         state.unseen_a[k] += settling[k] * (unseen_a + 1e-9 - state.unseen_a[k])
     if state.past.share > 0.01:
-        rc_a[slow] += _revise_past(state.past, belief.soc, step, soc_per_a, 1 - settling[slow])
+        rc_a[slow] += revise_past(state.past, belief.soc, step, soc_per_a, 1 - settling[slow])
     belief.hysteresis = step_hysteresis(model, belief.hysteresis, -mean_a * soc_per_a)
     return float(belief.soc - mean_a * soc_per_a)
-
-
-@kernel
-def _revise_past(past: Record, soc: float, step: Record, soc_per_a: float, keep: float) -> float:
-    """The change in what the slow pair is thought to carry from before the start."""
-    before_a = keep * past.carried_a
-    past.seen_s += step.dt_s
-    past.current_a += (step.mean_current_a - past.current_a) * step.dt_s / past.seen_s
-    past.drawn_soc += step.mean_current_a * soc_per_a
-    past.share *= keep
-    past.carried_a = past.share * past.current_a * worked_share(soc + past.drawn_soc)
-    return float(past.carried_a - before_a)
 
 
 @kernel

@@ -6,7 +6,7 @@ from bms_service.cell.circuit import lookup
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import load
 from bms_service.estimators.soc.belief import first_guess, gap_sigma
-from bms_service.estimators.soc.guess import past_load, weigh_guess, worked_share
+from bms_service.estimators.soc.guess import guess_past, weigh_guess, worked_share
 from bms_service.estimators.soc.mhe_solver import (
     LOG_RATE,
     OCV_ERROR,
@@ -24,31 +24,31 @@ from bms_service.jit import Record, kernel
 START_WIDEN = 3.0  # On an SoC read from the first voltage, which the window then counts again.
 REST_C = 0.03  # In each pair of a cell that has just been charged.
 FAST_PAIR_C = 1.0  # Further, in the two fast pairs of a working cell: they follow its peaks.
-SLOW_PAIR_C = 0.13  # The slow pair follows only its mean load.
-OFFSET_C = 0.05  # A cheap current sensor, or a poor one.
-SCALES_APART = 0.05  # Age and cold raise all resistances together: the variance not in common.
-CAPACITANCE = 0.05  # More lets a misfit of the fast pairs retune the slow one, and so move SoC.
+SLOW_PAIR_C = 0.1  # The slow pair follows only its mean load.
+OFFSET_C = 0.06  # A cheap current sensor, or a poor one.
+SCALES_APART = 0.025  # Age and cold raise all resistances together: the variance not in common.
+CAPACITANCE = 0.03  # More lets a misfit of the fast pairs retune the slow one, and so move SoC.
 
 # Drift.
 SOC_WALK = 1e-5  # Per root second.
 GASSING = 4.0  # Charge is lost as the charging rise grows: per root of SoC, for a rise of full_v.
-PAIR_NOISE_C = 0.02  # The level of what the pairs fail to follow.
+PAIR_NOISE_C = 0.015  # The level of what the pairs fail to follow.
 GAP_LOAD_C = 0.3  # In the pairs after a gap.
 OFFSET_WALK_C = 3e-6  # Per root second.
-SCALE_WALK = 0.1  # Per root of SoC passed.
-RATE_WALK = 0.01
+SCALE_WALK = 0.05  # Per root of SoC passed.
+RATE_WALK = 0.005
 
 # The voltage's error: part lasts a while, part goes with SoC, and part is new in each sample.
-ERROR_LASTS_S = 40.0
-ERROR_DROP = 0.05  # Of the drop at the usual load.
+ERROR_LASTS_S = 20.0
+ERROR_DROP = 0.08  # Of the drop at the usual load.
 FLOAT_C = 0.015  # A sensor cannot tell a smaller discharge from a float charge, and its rise.
-OCV_ERROR_DROP = 0.05  # Of the same drop, for each unit of the profile's resistance.sigma.
-NOISE_FULL_V = 0.0035  # Of the charge voltage.
-NOISE_RESIDUAL = 1.5  # Of the fit's residual.
-NOISE_DROP = 0.5  # Of the present drop: the circuit is least true under a heavy load.
+OCV_ERROR_DROP = 0.03  # Of the same drop, for each unit of the profile's resistance.sigma.
+NOISE_FULL_V = 0.005  # Of the charge voltage.
+NOISE_RESIDUAL = 2.5  # Of the fit's residual.
+NOISE_DROP = 0.8  # Of the present drop: the circuit is least true under a heavy load.
 
 # The OCV is smoothed across the doubt in SoC, or its wiggles would pass for information.
-SPACING_SIGMAS = 3.0
+SPACING_SIGMAS = 2.5
 LEAST_SPACING = 0.01
 
 
@@ -64,8 +64,9 @@ def weigh_start(window: Record, model: Record, step: Record, guess: float, sigma
     p[SOC, SOC] = (sigma if x[SOC] == guess else START_WIDEN * sigma) ** 2
     read, _ = first_guess(model, step, math.nan, 0.0)
     worked, slow = worked_share(read), RC + PAIRS - 1
-    past_a, chance = past_load(model, step)
-    x[slow] = worked * chance * past_a
+    past = window.past
+    guess_past(past, model, step)
+    x[slow] = worked * past.share * past.current_a
     for i in range(RC, RC + PAIRS):
         sigma_c = REST_C + worked * (SLOW_PAIR_C if i == slow else FAST_PAIR_C)
         p[i, i] = (sigma_c * model.capacity_ah) ** 2

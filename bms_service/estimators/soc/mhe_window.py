@@ -12,6 +12,7 @@ from bms_service.cell.circuit import charging_rise, lookup, resistances, step_hy
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import full_charge, load
 from bms_service.estimators.soc.belief import clear, first_guess, report
+from bms_service.estimators.soc.guess import PAST
 from bms_service.estimators.soc.mhe_model import SAMPLE, linearise_step, linearise_voltage
 from bms_service.estimators.soc.mhe_solver import (
     HORIZON,
@@ -40,6 +41,7 @@ WINDOW = np.dtype(
         ("problem", PROBLEM),
         ("samples", SAMPLE, (HORIZON,)),  # Beside the problem's stages.
         ("joint", "f8"),  # 1 to estimate the parameters, 0 to hold them.
+        ("past", PAST),
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
     ],
