@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bms_service.calibration.gains import LOAD_C, with_gains
-from bms_service.cell.circuit import ocv_slope, resistances
+from bms_service.cell.circuit import lookup, ocv_slope, resistances
 from bms_service.cell.gains import ROWS, build_gains, profile_hash, table_of
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Resistance, load_profile, save_profile
@@ -16,6 +16,7 @@ from tests.papers.cells import plain_profile
 from tests.support import bms
 
 SOC = np.linspace(0, 1, ROWS)
+DOUBTS = ("ocv_sigma_v", "residual_v")
 PROFILES = (*CHEMISTRIES, "three temperatures")
 
 
@@ -72,14 +73,10 @@ def test_each_row_is_stable_at_every_period_temperature_and_age(name):
 @pytest.mark.parametrize("name", PROFILES)
 def test_each_row_meets_its_recorded_norm(name):
     profile, worst = profile_named(name), np.zeros(ROWS)
-    curves, tau_s = profile.curves, np.array(profile.resistance.tau_s)
+    model, tau_s = build_model(profile), np.array(profile.resistance.tau_s)
     a, b = np.diag([0.0, *(-1 / tau_s)]), np.array([-1 / 3600, *(1 / tau_s)])
     laplace = 1 / max(6 * tau_s.max(), 3600) + 1j * np.array([0, *np.logspace(-6, 1, 70)])
-    at_rest_v = np.hypot(
-        *(np.interp(SOC, curves.soc, curve) for curve in (curves.ocv_sigma_v, curves.residual_v))
-    )
-    # The kernels read these curves on a grid of 0.01.
-    at_rest_v = np.interp(SOC, SOC[::2], at_rest_v[::2])
+    at_rest_v = np.hypot(*([lookup(model[c], soc) for soc in SOC] for c in DOUBTS))
     for temperature_c in profile.resistance.temperature_c:
         c, series_ohm, total_ohm, gains = linearised(profile, temperature_c)
         k = -b * gains / total_ohm[:, None]
