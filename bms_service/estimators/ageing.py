@@ -114,7 +114,7 @@ def _count(state: Record, model: Record, belief: Record, step: Record, loss: flo
     """All that an ordinary sample costs. True if it completes a slice."""
     learner, gauge, scale = state.capacity, state.capacity.meter, state.health.scale
     last_v, last_rate, last_count = gauge.voltage_v, gauge.rate, gauge.count
-    steady = abs(last_rate - gauge.rc_rate[0]) < offset.STEADY_C
+    steady = abs(last_rate - gauge.rc_rate[0]) < offset.STEADY_C and not gauge.gassing
     last_drop_v = resistance.drop_v(scale, gauge)
     meter.count(gauge, learner.offset, model, step, belief.full, loss)
     charge, fall_v = gauge.count - last_count, last_v - step.voltage_v

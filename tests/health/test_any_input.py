@@ -66,3 +66,15 @@ def test_outputs_are_ordered_and_finite_or_unknown(chemistry, with_fit):
         known = rows[np.isfinite(rows[field])]
         low, high = known[f"{field}_low"], known[f"{field}_high"]
         assert np.all((low >= 0) & (low <= known[field]) & (known[field] <= high))
+
+
+@pytest.mark.parametrize(("own_doubt_c", "capacity_ah"), [(0.01, 1.8), (0.001, np.nan)])
+def test_a_refit_sets_the_offset_only_where_nothing_else_has(own_doubt_c, capacity_ah):
+    profile = load_profile("lfp")
+    model = build_model(profile, 2.0)
+    state, out = np.zeros(1, ageing.STATE)[0], np.zeros(1, AGEING)[0]
+    ageing.start(state, out, ageing.build_prior(profile, model), model, np.uint64(1))
+    state["capacity"]["offset"]["doubt"] = own_doubt_c
+    ageing.hear_refit(state, out, model, 0.02, 0.9, 0.02)
+    assert out["capacity_ah"] == pytest.approx(capacity_ah, nan_ok=True)
+    assert (state["capacity"]["offset"]["rate"] == 0.02) == (own_doubt_c == 0.01)

@@ -108,7 +108,8 @@ def count_slice(learner: Record, loss: float) -> bool:
     if meter.doubt - learner.top_doubt > MAX_TOP_DOUBT:
         learner.topped = False
     if learner.idle_slices == 2:
-        offset.note_rest(learner.offset, piece.rate)
+        if not meter.gassing:
+            offset.note_rest(learner.offset, piece.rate)
         learner.rest_soc, learner.rest_count = piece.soc, piece.count
     if learner.idle_slices <= 2 or piece.soc_sigma > slices.MAX_SOC_SIGMA:
         return True

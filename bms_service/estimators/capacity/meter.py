@@ -44,6 +44,7 @@ METER = np.dtype(
         ("voltage_v", "f8"),  # At the last sample.
         ("rate", "f8"),
         ("rc_rate", "f8", (3,)),
+        ("gassing", "?"),
         ("opened_at", "f8"),  # The count at which the slice began.
         ("sums", SUMS),
     ],
@@ -64,6 +65,7 @@ def count(
     meter.hours += hours
     meter.doubt += hours * (offset.doubt + (DEAD_BAND_C if raw_rate == 0 and not full else 0.0))
     meter.voltage_v = step.voltage_v
+    meter.gassing = loss > LOSSY and step.voltage_v > GASSING * model.full_v
     meter.rate = step.current_a / model.capacity_ah - offset.rate
 
     sums = meter.sums
@@ -79,8 +81,7 @@ def count(
         sums.discharged += hours * rate
         sums.load += hours * rate * rate
     else:
-        gassing = loss > LOSSY and step.voltage_v > GASSING * model.full_v
-        meter.wasted -= hours * rate * (1.0 if gassing else loss)
+        meter.wasted -= hours * rate * (1.0 if meter.gassing else loss)
 
 
 @kernel

@@ -23,7 +23,7 @@ from bms_service.jit import Record, kernel
 GAIN_SIGMA = 0.009  # Of a current sensor.
 COUNT_SIGMA = 0.002
 MEASURED_BIAS = 0.012  # An SoH with less bias than this came from counting.
-LASTING_DOUBT = 0.014  # With a count this doubtful, half of the map's bias is the sensor's.
+LASTING_DOUBT = 0.01  # With a count this doubtful, half of the map's bias is the sensor's.
 STRANDED_DOUBT = 0.3  # Of the SoC that the profile says is left at the cut-off.
 MAX_HEADROOM = 0.1  # Of the interval, above both the estimate and the rating.
 MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
@@ -111,6 +111,8 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
         reading.bias = math.sqrt(GAIN_SIGMA**2 + offset + reading.bias**2)
         if not learner.map_calibration.tied:
             calibration.tie(learner.map_calibration, reading, learner.tracker)
+        if learner.map_calibration.factor > 1:  # Wear is never explained away for long.
+            reading.lasting = 0.0
         calibration.apply(learner.map_calibration, reading)
     elif rungs.made and span > 0:
         discharge.refer(curve, rungs.load, model, learner.scale.value)
