@@ -151,8 +151,9 @@ class _Pen:
     def __init__(self, trace: Trace, start_s: float, unit_s: float, colour: object) -> None:
         self.trace, self.colour = trace, colour
         first_s, last_s = trace.least("time_s"), trace.greatest("time_s")
+        usual_s = np.median(np.abs(np.diff(first_s))) if len(first_s) > 1 else 0.0
+        last_s = np.where(last_s - first_s > _GAP_FACTOR * usual_s, first_s, last_s)
         jumps_s = first_s[1:] - last_s[:-1]
-        usual_s = np.median(np.abs(np.diff(first_s))) if len(jumps_s) else 0.0
         self.lifts = 2 * (np.flatnonzero((jumps_s < 0) | (jumps_s > _GAP_FACTOR * usual_s)) + 1)
         self.time = (self._stroke(first_s, last_s) - start_s) / unit_s
 

@@ -39,6 +39,15 @@ def test_a_long_log_takes_bounded_memory_and_keeps_its_spike():
     np.testing.assert_array_equal(peaks, whole.traces[0].greatest("voltage_v"))
 
 
+def test_no_line_crosses_a_gap():
+    rows, plot = estimates(20_000), ReplayPlot()
+    rows["time_s"][10_003:] += 10 * 86400
+    plot.add(rows)
+    days = plot.draw(roster("1")).axes[0].lines[0].get_xdata()
+    assert np.nanmax(days) > 10
+    assert np.nanmax(np.diff(days)) < 0.01
+
+
 @pytest.mark.parametrize("with_reference", [False, True])
 def test_the_error_is_drawn_only_against_a_reference(with_reference):
     rows, plot = estimates(100), ReplayPlot()
