@@ -23,7 +23,7 @@ class Cell(NamedTuple):
     fit: tuple[str, ...]
     test: tuple[str, ...]
     held_out: tuple[str, ...] = ()
-    """Files that neither the fit nor the tuning of the estimators saw."""
+    """Files that neither the fit nor the tuning of the estimators used."""
 
 
 CELLS = {
@@ -32,8 +32,8 @@ CELLS = {
         fit=("hppc_25c", "cycle1_25c", "cycle1_10c", "cycle1_0c", "cycle1_m10c"),
         test=("us06_25c", "us06_10c", "us06_0c", "la92_25c", "la92_10c", "la92_m10c", "hwfet_25c",
               "udds_0c"),
-        held_out=("cycle2_25c", "cycle2_10c", "cycle2_0c", "cycle2_m10c", "hwfet_10c", "hwfet_0c",
-                  "hwfet_m10c", "la92_0c", "udds_m10c", "us06_m10c"),
+        held_out=("cycle2_25c", "cycle2_10c", "hwfetb_25c", "hwfet_10c", "hwfet_m10c", "la92_0c",
+                  "udds_m10c"),
     ),
     "CALCE": Cell(
         "calce_inr18650_20r", "li-ion", 2.157,

@@ -2,7 +2,7 @@
 
 import math
 
-from bms_service.cell.circuit import charging_rise, lookup, ocv, resistances
+from bms_service.cell.circuit import charging_rise, lookup, ocv, resistances, soc_at
 from bms_service.jit import Record, kernel
 
 Z95 = 1.96
@@ -70,7 +70,9 @@ def read_voltage(
     model: Record, step: Record, prior_soc: float, prior_sigma: float
 ) -> tuple[float, float]:
     """SoC and its doubt from one sample, with nothing known of the load before it."""
-    r0, r1, r2, r3 = resistances(model, 0.5, step.temperature_c)
+    # Cold cells resist more near full. Near empty the tables are too steep to place a guess by.
+    near_soc = max(soc_at(model, step.voltage_v), 0.5)
+    r0, r1, r2, r3 = resistances(model, near_soc, step.temperature_c)
     drop_v = (r0 + r1) * step.current_a
     doubt_v = (r0 + r1 + r2 + r3) * (DROP_DOUBT * abs(step.current_a) + step.current_sigma_a)
     rise_v = charging_rise(model, 0.5, step.current_a)

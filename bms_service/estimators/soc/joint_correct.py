@@ -14,7 +14,9 @@ from bms_service.estimators.soc import kalman
 from bms_service.estimators.soc.joint_state import (
     ERROR,
     GAIN,
+    HIGHEST_SOC,
     HYSTERESIS,
+    LOWEST_SOC,
     OFFSET,
     RC1,
     RC2,
@@ -105,6 +107,7 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     variance = kalman.project(state) + noise
     variance = max(variance, math.sqrt(variance) * abs(innovation_v) / OUTLIER_SIGMAS)
     kalman.correct(state, innovation_v, variance, OFFSET if block.suspect else SIZE)
+    kalman.limit(state, SOC, LOWEST_SOC, HIGHEST_SOC, OFFSET)
     bound(state, model)
     _review(state, model, innovation_v * noise / variance + h[ERROR] * x[ERROR])
     return float(innovation_v)
@@ -121,7 +124,8 @@ def _disputes(
     """
     p, h, block = state.covariance, state.sensitivity, state.block
     light = abs(block.current_as) < LIGHT_C * model.capacity_ah * block.dt_s
-    doubt_v = math.sqrt(residual_v**2 + h[SHAPE] ** 2 + (DISPUTE_DROP * drop_v) ** 2)
+    relaxing = h[RC2] ** 2 * p[RC2, RC2] + h[RC3] ** 2 * p[RC3, RC3]
+    doubt_v = math.sqrt(residual_v**2 + h[SHAPE] ** 2 + (DISPUTE_DROP * drop_v) ** 2 + relaxing)
     if not (light and above_v > DISPUTE_SIGMAS * doubt_v + h[SOC] * math.sqrt(p[SOC, SOC])):
         state.disputed_s = 0.0
         return False

@@ -6,16 +6,17 @@ once in a few seconds, so that a faster source costs little more and claims no m
 
 import math
 
+from bms_service.cell.circuit import ocv_slope, resistances
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import full_charge, kalman, load
 from bms_service.estimators.soc.belief import (
     UNKNOWN_SIGMA,
     clear,
-    first_guess,
     gap_sigma,
     read_voltage,
     report,
 )
+from bms_service.estimators.soc.guess import weigh_guess, worked_share
 from bms_service.estimators.soc.joint_correct import IDLE_C, correct
 from bms_service.estimators.soc.joint_predict import count, forget, slow_sigma, spread
 from bms_service.estimators.soc.joint_state import (
@@ -45,18 +46,19 @@ IDLE_BLOCK_S, IDLE_GROWTH = 120.0, 0.01
 let the sensor's noise walk the estimate along what the voltage cannot tell apart."""
 WIDENING = 2.3
 """On an SoC read from one voltage, since the filter goes on to weigh that same voltage."""
+RELAXING_C, RELAXING_SOC = 0.4, 0.25
+"""A cell at rest may still be relaxing from this load, which may hide this much SoC at most."""
 LONG_GAP_SIGMA = 0.15
 """After a gap that adds more doubt than this, the SoC is read afresh."""
 PATIENCE_S = 1800.0
 """So it is when the voltage has been disputed for this long."""
-REFUTING_SIGMAS = 3.5
-"""A guess that is this far from what the first voltage says is dropped."""
-HEADROOM = 0.15
-"""A cell this far below full may have been at work before its first sample; a full one was not."""
-RC_GUESS = 0.8
-"""The share of the first current that is taken to have flowed for long."""
+RC_GUESS, USUAL_C, USUAL_TIMES = 0.5, 0.15, 4.0
+"""The load before the first sample is taken as this share of its current, plus a usual load, but
+that at most this many times the current."""
 RC_RESTED_C, RC_WORKED_C = 0.02, 0.23
 """The doubt in the RC currents of a full cell, and what is added for one that was at work."""
+RC_DOUBT = 0.4
+"""And beside those, this share of the load that is assumed."""
 WORKED_HYSTERESIS, HYSTERESIS_SIGMA = 0.3, 0.7
 """A cell that is found part full leans this far towards the discharge branch."""
 OFFSET_C = 0.018
@@ -78,26 +80,24 @@ def start(
     state.offset_age_s = CARRIED_AGE_S if carried else 0.0
     kalman.restart(state, SCALE, 1.0, model.resistance_sigma)
     kalman.restart(state, SLOW, 0.0, slow_sigma(model))
-    _take_capacity(state, step)
-    soc, sigma = first_guess(model, step, math.nan, 0.0)
-    miss = abs(soc_guess - soc)
-    if miss < REFUTING_SIGMAS * math.hypot(sigma, guess_sigma):
-        soc, sigma = soc_guess, max(guess_sigma, miss - 2 * sigma)
-        _place(state, model, step, soc, sigma)
-    else:
-        _place(state, model, step, soc, WIDENING * sigma)
+    state.capacity_ah = step.capacity_ah
+    kalman.restart(state, GAIN, 0.0, step.capacity_sigma_ah / step.capacity_ah)
+    soc, sigma = weigh_guess(model, step, soc_guess, guess_sigma)
+    guessed = soc == soc_guess
+    _place(state, model, step, soc, sigma if guessed else _widen(model, step, soc, sigma))
     state.misfit = state.fault_soc = 0.0
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
     clear(belief)
     _tell(state, belief, model)
-    report(belief, soc, sigma)
+    report(belief, soc, guess_sigma if guessed else sigma)
 
 
 @kernel
 def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     if step.capacity_ah != state.capacity_ah:
         _take_capacity(state, step)
+        bound(state, model)
     if belief.full and step.voltage_v >= model.float_v:
         # The current now only makes gas: it says nothing of the charge, or of the sensor.
         _place(state, model, step, model.full_soc, full_charge.SIGMA)
@@ -126,19 +126,36 @@ def _block_s(state: Record, model: Record) -> float:
 
 @kernel
 def _take_capacity(state: Record, step: Record) -> None:
+    """Mix a new capacity with the one that GAIN implied. Both saw the same data, so the doubt is
+    that of a mixture, not of two measurements."""
+    own = (1 + state.mean[GAIN]) * step.capacity_ah / state.capacity_ah - 1
+    own_variance = state.covariance[GAIN, GAIN]
+    new_variance = (step.capacity_sigma_ah / step.capacity_ah) ** 2
+    kept = new_variance / (new_variance + own_variance + 1e-12)
+    variance = kept * own_variance + (1 - kept) * (new_variance + kept * own**2)
+    kalman.restart(state, GAIN, kept * own, math.sqrt(variance))
     state.capacity_ah = step.capacity_ah
-    kalman.restart(state, GAIN, 0.0, step.capacity_sigma_ah / step.capacity_ah)
+
+
+@kernel
+def _widen(model: Record, step: Record, soc: float, sigma: float) -> float:
+    """The doubt to start with, for an SoC that was read from one voltage."""
+    _, r1, r2, r3 = resistances(model, soc, step.temperature_c)
+    relaxing_v = (r1 + r2 + r3) * worked_share(soc) * RELAXING_C * model.capacity_ah
+    slope = ocv_slope(model, 0.5, 0.3) + 1e-3
+    return math.hypot(WIDENING * sigma, min(relaxing_v / slope, RELAXING_SOC))
 
 
 @kernel
 def _place(state: Record, model: Record, step: Record, soc: float, sigma: float) -> None:
     """Set the states that depend on the cell's recent past, which is unknown."""
     kalman.restart(state, SOC, soc, min(sigma, 1.5 * UNKNOWN_SIGMA))
-    worked = min(max((1 - soc) / HEADROOM, 0.0), 1.0)
+    worked, current_a = worked_share(soc), abs(step.current_a)
+    past_a = RC_GUESS * current_a + min(USUAL_C * model.capacity_ah, USUAL_TIMES * current_a)
+    past_a = math.copysign(worked * past_a, step.current_a)
     rc_sigma_a = (RC_RESTED_C + RC_WORKED_C * worked) * model.capacity_ah
-    rc_sigma_a = math.hypot(rc_sigma_a, (1 - RC_GUESS) * worked * step.current_a)
     for k in range(PAIRS):
-        kalman.restart(state, RC1 + k, RC_GUESS * worked * step.current_a, rc_sigma_a)
+        kalman.restart(state, RC1 + k, past_a, math.hypot(rc_sigma_a, RC_DOUBT * past_a))
     kalman.restart(state, HYSTERESIS, 1 - (1 + WORKED_HYSTERESIS) * worked, HYSTERESIS_SIGMA)
     kalman.restart(state, ERROR, 0.0, 1.0)
     kalman.restart(state, SHAPE, 0.0, 1.0)
@@ -149,7 +166,7 @@ def _place(state: Record, model: Record, step: Record, soc: float, sigma: float)
 @kernel
 def _read_afresh(state: Record, model: Record, step: Record, prior_sigma: float) -> None:
     soc, sigma = read_voltage(model, step, state.mean[SOC], prior_sigma)
-    _place(state, model, step, soc, min(WIDENING * sigma, max(prior_sigma, sigma)))
+    _place(state, model, step, soc, min(_widen(model, step, soc, sigma), max(prior_sigma, sigma)))
     load.forget(state.load, step)
 
 

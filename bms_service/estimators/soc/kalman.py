@@ -72,3 +72,16 @@ def correct(state: Record, innovation: float, variance: float, held_from: int) -
         state.mean[i] += gain * innovation
         for k in range(i, len(p)):
             p[i, k] = p[k, i] = p[i, k] - gain * cross[k]
+
+
+@kernel
+def limit(state: Record, index: int, low: float, high: float, held_from: int) -> None:
+    """Bring one state within bounds, and move those before `held_from` as they correlate with it.
+
+    Clipping it alone would leave the same innovation to push the others at every step.
+    """
+    x, p = state.mean, state.covariance
+    excess = x[index] - min(max(x[index], low), high)
+    if excess != 0 and p[index, index] > 0:
+        for k in range(held_from):
+            x[k] -= excess * p[k, index] / p[index, index]
