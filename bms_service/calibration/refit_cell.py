@@ -28,11 +28,13 @@ CHANGE_ALLOWED, CHANGE_PER_CYCLE = 1.3, 0.02
 MOST_OFFSET_C = 0.15
 SIZES = (0.25, 1.6)
 MOST_SOC_SIGMA = 0.1
+"""A count this doubtful teaches nothing that the chemistry does not."""
 MOST_DEPARTURE = 3.5
 """Of the OCV from its chemistry's, in the standard deviations of the latter."""
 SURER = 0.9
 """A profile that stays takes on a refit's doubt if that is below this share of its own."""
 MOST_WIDENING = 1.2
+"""Of the chemistry's doubt, where no history reaches."""
 COUNT_SHARE = 0.7
 """Of the count's doubt, in the OCV's. The published interval has the whole of it as a floor."""
 LEAST_SIGMA = 0.002

@@ -51,14 +51,14 @@ def note_request(digest: Record) -> None:
 
 
 def note_outcome(digest: Record, has_own_profile: bool) -> None:
-    """A cell that is still on a generic profile never takes the longest wait."""
-    if not has_own_profile:
-        digest["refits"] = min(digest["refits"], len(WAITS) - 2)
-    digest["settled"] = has_own_profile and _wait(digest) > USEFUL_DEPTH
+    digest["settled"] = has_own_profile and digest["refits"] >= WAITS.count(USEFUL_DEPTH)
 
 
 def _wait(digest: Record) -> float:
-    return WAITS[min(int(digest["refits"]), len(WAITS) - 1)]
+    """A cell that is still generic never takes the longest wait, and a faulty one retries soon."""
+    refits = int(digest["refits"])
+    wait = WAITS[min(refits, len(WAITS) - (1 if digest["settled"] else 2))]
+    return min(wait, 1 << min(refits, 8)) if digest["spoiled"] else wait
 
 
 def _extremes(segments: Segments) -> tuple[float, float, float]:

@@ -128,6 +128,14 @@ def test_a_measured_cell_is_known_better_by_its_fourth_drive(drives):
     assert fourth.width < first.width / 2
 
 
+@needs_data
+def test_a_profile_from_one_spoiled_drive_gives_way_to_sound_ones(drives):
+    spoiled = FAULTS["Voltage drops by 80 mV midway"](drives[2], PANASONIC.capacity_ah)
+    stream, parts = one_stream([spoiled, *drives[:2], drives[3]])
+    estimates = pipeline(capacity_ah=PANASONIC.capacity_ah).step(samples_of(stream), True).estimates
+    assert score(rows_of(stream, parts[-1]), estimates[parts[-1]]).rmse < 2
+
+
 @pytest.fixture(scope="module")
 def after_two_drives(drives):
     """The stored state, with a good profile, once the third drive has begun."""
