@@ -15,7 +15,8 @@ DROP_DOUBT = (
 MEASURED_DOUBT = 0.4  # What measuring their scale leaves of the doubt in the resistances.
 HYSTERESIS_DOUBT = 0.5
 MIN_SOC_SIGMA = 0.01  # Where the curve is steep, its position along SoC is still in doubt.
-MAX_SOC_SIGMA = 0.2  # Beyond this the curve is flat, as LFP's is, and the slice is skipped.
+MAX_SOC_SIGMA = 0.2  # A slice less sure than this is skipped...
+MIN_SLOPE = 0.17  # ...as is one on a plateau like LFP's. In working ranges per unit of SoC.
 
 SLICE = np.dtype(
     [
@@ -72,4 +73,5 @@ def read(piece: Record, meter: Record, model: Record, scale: Record) -> None:
         piece.soc - soc_at(model, rest_v - 2 * sigma_v),
     )
     on_curve = ocv(model, 0.0) - sigma_v < rest_v < ocv(model, 1.0) + sigma_v
-    piece.soc_sigma = math.hypot(reach / 2, MIN_SOC_SIGMA) if on_curve else 1.0
+    steep = 2 * sigma_v > MIN_SLOPE * (model.full_v - model.empty_v) * reach
+    piece.soc_sigma = math.hypot(reach / 2, MIN_SOC_SIGMA) if on_curve and steep else 1.0

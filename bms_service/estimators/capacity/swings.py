@@ -16,7 +16,7 @@ BETA = 0.05
 SOC_FLOOR = 0.015  # No one swing gives its change of SoC better than this.
 DRIFT = 0.005  # Of the capacity, per root cycle: this sets the forgetting.
 MAX_DOUBT = 0.15  # Of its charge. A slower swing must wait until the sensor's offset is known.
-MIN_SPAN = 0.04
+MIN_SPAN = 0.1
 PLAUSIBLE = (0.05, 5.0)
 
 SWING = np.dtype(

@@ -21,7 +21,7 @@ SHIFT = 0.007
 WANDER = 0.0055  # Per root of the rated capacity.
 NOISE = 0.0013
 REPEATABLE = 0.35  # The share of the sigma that changes from one discharge to the next.
-ADRIFT = 1.15  # Times the bias, when the discharge was not seen from full.
+ADRIFT = 1.3  # Times the bias, when the discharge was not seen from full.
 BEYOND_DOUBT = 0.3  # Of the distance to the nearest SoH that the sibling showed.
 MAX_MISFIT = 25.0  # Mean square, in sigmas. Worse is not the same type of cell.
 

@@ -25,7 +25,8 @@ COUNT_SIGMA = 0.002
 MEASURED_BIAS = 0.012  # An SoH with less bias than this came from counting.
 LASTING_DOUBT = 0.01  # With a count this doubtful, half of the map's bias is the sensor's.
 STRANDED_DOUBT = 0.3  # Of the SoC that the profile says is left at the cut-off.
-MAX_HEADROOM = 0.1  # Of the interval, above both the estimate and the rating.
+MAX_HEADROOM = 0.15  # Of the interval above the estimate: a poor OCV seldom reads so low.
+PROOF_DECAY = 0.01  # Per discharge, of the charge that the cell has shown it can deliver.
 MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
 QUIET_CYCLES = 3.0  # After a better reading, RTLS is only calibrated for this long.
 SCATTER_FOLLOW = 0.2
@@ -42,6 +43,7 @@ LEARNER = np.dtype(
         ("reading", tracker.READING),
         ("map_calibration", calibration.CALIBRATION),
         ("rtls_calibration", calibration.CALIBRATION),
+        ("proven", "f8"),  # SoH is at least what a recent discharge delivered.
         ("last_rtls", "f8"),  # Its last reading, and the variance from one to the next.
         ("rtls_scatter", "f8"),
         ("quiet_until", "f8"),  # In cycles.
@@ -59,7 +61,7 @@ def forget(learner: Record) -> None:
     """Let the next reading start everything afresh."""
     learner.tracker.known = learner.ladder.made = False
     learner.map_calibration.tied = learner.rtls_calibration.tied = False
-    learner.quiet_until = learner.last_rtls = 0.0
+    learner.quiet_until = learner.last_rtls = learner.proven = 0.0
 
 
 @kernel
@@ -105,6 +107,7 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
     """A discharge ended early. `doubt` is in its counted charge."""
     reading, curve, rungs = learner.reading, learner.discharge, learner.ladder
     span = discharge.span(curve)
+    learner.proven = max(span * (1 - 2 * GAIN_SIGMA) - 2 * doubt, learner.proven - PROOF_DECAY)
     if _read_map(learner, prior, model):
         offset = (doubt / span) ** 2
         reading.lasting = offset / (offset + LASTING_DOUBT**2)
@@ -112,7 +115,7 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
         if not learner.map_calibration.tied:
             calibration.tie(learner.map_calibration, reading, learner.tracker)
         if learner.map_calibration.factor > 1:  # Wear is never explained away for long.
-            reading.lasting = 0.0
+            reading.lasting = learner.tracker.allowance = 0.0
         calibration.apply(learner.map_calibration, reading)
     elif rungs.made and span > 0:
         discharge.refer(curve, rungs.load, model, learner.scale.value)
@@ -210,5 +213,7 @@ def report(learner: Record, prior: Record, ageing: Record) -> None:
     ageing.soh_low = max(
         known.soh - math.hypot(reach, max(known.allowance, 0.0)) - unseen_fade, 0.0
     )
-    ageing.soh_high = min(known.soh + reach, max(known.soh, 1.0) + MAX_HEADROOM)
+    proven = min(learner.proven - unseen_fade, known.soh - MIN_SCATTER * 2)
+    ageing.soh_low = max(ageing.soh_low, proven)
+    ageing.soh_high = known.soh + min(reach, MAX_HEADROOM)
     forecast.report(learner.history, prior.fade, known, learner.cycles, ageing)

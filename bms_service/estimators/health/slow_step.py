@@ -20,6 +20,7 @@ SWING_NOISE = 0.25  # The share of a swing's sigma that changes from one to the 
 UNUSUAL = 1.3
 TRUSTED_SIGMA = 0.06  # An RTLS capacity less sure than this leans on what SoH has shown.
 CUTOFF_SOC_SIGMA = 0.01
+TOO_GOOD = 1.6  # Times the rating. Likelier an offset, until that has been measured.
 EVENT_CHANGE = 0.01
 RECHARGE = 0.1  # After the cut-off, before it can be reached again.
 OFFSET_SURPRISE_C = 0.005  # What was learned with an offset this far out is dropped.
@@ -133,6 +134,8 @@ def report(state: Record, ageing: Record, prior: Record, model: Record, ended: b
     found, sigma = capacity.estimate(learner)
     lowest, highest = swings.PLAUSIBLE
     enough = learner.seen_span + learner.swing.span > EVIDENCE_SPAN and sigma < EVIDENCE_SIGMA
+    if found > TOO_GOOD and learner.offset.doubt > OFFSET_SURPRISE_C:
+        return False
     if not (enough and lowest < found < highest):
         return False
     if wear.rtls_calibration.tied:
