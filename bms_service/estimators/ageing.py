@@ -121,7 +121,7 @@ def _count(state: Record, model: Record, belief: Record, step: Record, loss: flo
     stepped = abs(gauge.rate - last_rate) > resistance.MIN_STEP_C
     polarised = loss > meter.LOSSY and min(gauge.rate, last_rate) < -meter.REST_C
     if stepped and step.dt_s < resistance.MAX_STEP_S and not polarised:
-        at_top = learner.topped and last_count - learner.top_count < resistance.NEAR_TOP
+        at_top = model.full_v - last_v < resistance.NEAR_TOP * (model.full_v - model.empty_v)
         drift_v = charge * (scale.top_slope_v if at_top else scale.ocv_slope_v)
         predicted_v = resistance.drop_v(scale, gauge) - last_drop_v
         resistance.add_step(scale, predicted_v, fall_v, drift_v)

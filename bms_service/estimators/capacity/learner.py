@@ -66,7 +66,7 @@ def note_full(learner: Record, model: Record, recognised: bool) -> None:
     """
     meter, top = learner.meter, learner.top
     held = meter.voltage_v >= model.full_v * (1 - FLOAT_MARGIN)
-    held &= -model.taper_c < min(meter.rate, meter.rc_rate[1]) and meter.rate < FLOAT_C
+    held &= -model.taper_c < min(meter.rate, meter.rc_rate[0]) and meter.rate < FLOAT_C
     if not (held or recognised):
         return
     if (

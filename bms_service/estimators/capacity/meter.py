@@ -13,7 +13,7 @@ from bms_service.jit import Record, kernel
 SLICE_CHARGE = 0.025
 SLICE_HOURS = 0.5  # Three times the slowest RC pair, so a second idle slice is relaxed.
 IDLE_CHARGE = 0.004  # A slice that moves less was a rest.
-DEAD_BAND_C = 0.01  # What may flow while a sensor reads exactly zero.
+DEAD_BAND_C = 0.01  # One sigma of what may flow while a sensor reads exactly zero.
 LOSSY = 0.05  # A chemistry that loses more of its charge is only measured on discharge...
 GASSING = 0.92  # ...and above this share of the charge voltage it may store none.
 # A gap is bridged if both of its ends show the same rest, or the same constant-voltage charge.
@@ -38,7 +38,7 @@ METER = np.dtype(
     [
         ("count", "f8"),  # Net charge out, less the sensor's offset.
         ("raw_count", "f8"),
-        ("wasted", "f8"),  # The most of the charge put in that the cell may not have stored.
+        ("wasted", "f8"),  # The most charge that may have been lost, or drawn unseen.
         ("hours", "f8"),  # That were counted.
         ("doubt", "f8"),  # Only grows: the difference of two is the sigma of a charge.
         ("voltage_v", "f8"),  # At the last sample.
@@ -63,7 +63,9 @@ def count(
     meter.count += rate * hours
     meter.raw_count += raw_rate * hours
     meter.hours += hours
-    meter.doubt += hours * (offset.doubt + (DEAD_BAND_C if raw_rate == 0 and not full else 0.0))
+    unseen = DEAD_BAND_C * hours if raw_rate == 0 and not full else 0.0
+    meter.doubt += hours * offset.doubt + unseen
+    meter.wasted += 3 * unseen
     meter.voltage_v = step.voltage_v
     meter.gassing = loss > LOSSY and step.voltage_v > GASSING * model.full_v
     meter.rate = step.current_a / model.capacity_ah - offset.rate

@@ -66,7 +66,7 @@ def _settle(offset: Record) -> None:
 def balance(offset: Record, point: Record, capacity: float) -> None:
     """offset = (charge counted - capacity x fall in SoC) / time, from the anchor to this point.
 
-    Charge that the cell may have wasted is not blamed on the sensor.
+    Charge that may have been wasted or drawn unseen is not blamed on the sensor.
     """
     hours = point.hours - offset.hours
     if offset.anchored and hours > 0:

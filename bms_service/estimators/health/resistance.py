@@ -14,7 +14,7 @@ from bms_service.jit import Record, kernel
 MIN_STEP_C = 0.1  # Well above a sensor's noise.
 MAX_STEP_S = 330.0
 MIN_SOC = 0.2  # Below this, resistance climbs and differs from cell to cell.
-NEAR_TOP = 0.02
+NEAR_TOP = 0.1  # Of the working range, below the charge voltage.
 MAX_DRIFT = 0.25  # Of the step. Where the OCV moves more, as at the top of LFP, it is skipped.
 MIN_STEPS = 3
 MEMORY_CYCLES = 3.0

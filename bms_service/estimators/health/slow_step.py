@@ -66,10 +66,12 @@ def add_slice(state: Record, prior: Record, model: Record, full: bool) -> None:
     learner, curve = state.capacity, state.health.discharge
     gauge, piece = learner.meter, learner.piece
     was_discharging, offset_c = learner.swing.direction > 0, learner.offset.rate
+    was_unsure = learner.offset.sigma > OFFSET_SURPRISE_C
     capacity.add_slice(learner, model, prior.loss, full)
     if abs(learner.offset.rate - offset_c) > OFFSET_SURPRISE_C:
         capacity.distrust(learner, learner.offset.rate - offset_c)
-        health.forget(state.health)
+        if was_unsure:  # Otherwise the sensor has changed, and the past stands.
+            health.forget(state.health)
     if learner.swing.direction > 0 and not was_discharging:
         curve.size, curve.from_full, curve.load.weight = 0, learner.topped, 0.0
         curve.began_at, curve.began_hours = gauge.opened_at, gauge.hours
