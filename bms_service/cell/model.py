@@ -11,6 +11,8 @@ ZERO_C_K = 273.15
 REFERENCE_K = ZERO_C_K + 25
 TAPER_C = {"li-ion": 0.06, "lfp": 0.06, "lead-acid": 0.025}
 """The current at the charge voltage below which a cell is full: just over where chargers stop."""
+CHARGED_V = {"li-ion": np.inf, "lfp": 3.465, "lead-acid": 14.1}
+"""Past the top knee: chargers that stop anywhere above this fill the cell."""
 FLOAT_SHARE = 0.35
 """Lead-acid floats above this share of the way from its full OCV to its charge voltage."""
 
@@ -20,6 +22,7 @@ MODEL = np.dtype(
         ("empty_v", "f8"),
         ("full_v", "f8"),
         ("full_soc", "f8"),  # Where a charge to full_v ends: below 1 if that voltage is low.
+        ("charged_v", "f8"),  # A taper at this voltage, or above, is a full charge.
         ("taper_c", "f8"),
         ("float_v", "f8"),  # Only a charger holds a cell above this. Infinite for lithium.
         ("tau_s", "f8", (PAIRS,)),
@@ -57,6 +60,7 @@ def build_model(
             f"the cut-off of {model['empty_v']:g} V is not below the charge voltage of "
             f"{model['full_v']:g} V. Check --empty-v and --full-v, which are for one cell"
         )
+    model["charged_v"] = min(model["full_v"], CHARGED_V[profile.chemistry])
     model["taper_c"] = TAPER_C[profile.chemistry]
     model["ocv_error_span"] = profile.ocv_error_span
     model["hysteresis_span"] = profile.hysteresis_span

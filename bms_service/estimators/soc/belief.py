@@ -42,20 +42,18 @@ def soc_from_voltage(
 
     This is Bayes' rule on a grid, which a flat or bent curve cannot mislead as it does a tangent.
     """
+    near_soc = soc_at(model, rest_v)
+    doubt = sigma_v**2 + lookup(model.ocv_sigma_v, near_soc) ** 2 + 1e-8
+    doubt += lookup(model.hysteresis_v, near_soc) ** 2 + lookup(model.residual_v, near_soc) ** 2
     # A voltage far beyond either end would leave every weight at zero.
-    rest_v = min(rest_v, ocv(model, 1.0) + 5 * lookup(model.ocv_sigma_v, 1.0))
-    rest_v = max(rest_v, ocv(model, 0.0) - 5 * lookup(model.ocv_sigma_v, 0.0))
-    total = first = second = above = 0.0
-    for point in range(GRID, -1, -1):
+    reach_v = 3 * math.sqrt(doubt)
+    rest_v = min(max(rest_v, ocv(model, 0.0) - reach_v), ocv(model, 1.0) + reach_v)
+    total = first = second = 0.0
+    for point in range(GRID + 1):
         soc = point / GRID
-        variance = sigma_v**2 + lookup(model.ocv_sigma_v, soc) ** 2
-        variance += lookup(model.hysteresis_v, soc) ** 2 + lookup(model.residual_v, soc) ** 2
         # A steep stretch must not slip between two points of the grid.
-        variance += (ocv(model, soc + 0.5 / GRID) - ocv(model, soc)) ** 2 + 1e-8
-        sigmas = (rest_v - ocv(model, soc)) / math.sqrt(variance)
-        # The OCV rises, so a voltage too high for one SoC is too high for all below it.
-        above = max(above, sigmas)
-        weight = math.exp(-0.5 * max(above, -sigmas) ** 2) / math.sqrt(variance)
+        variance = doubt + (ocv(model, soc + 0.5 / GRID) - ocv(model, soc)) ** 2
+        weight = math.exp(-0.5 * (rest_v - ocv(model, soc)) ** 2 / variance) / math.sqrt(variance)
         # The prior has Cauchy's tails, so that a clear voltage overrules it.
         weight /= 1 + 0.5 * ((soc - prior_soc) / prior_sigma) ** 2
         total += weight

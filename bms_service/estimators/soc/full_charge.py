@@ -41,7 +41,7 @@ def forget(state: Record, step: Record) -> None:
 def recognise(state: Record, belief: Record, model: Record, step: Record) -> bool:
     """Set `belief.full`. True on the one step at which the cell becomes full."""
     margin_v = MARGIN * (model.full_v - model.empty_v)
-    below_v = model.full_v - step.voltage_v
+    below_v = model.charged_v - step.voltage_v
     floating = step.voltage_v >= model.float_v
     was_full = state.full
     if (below_v > RELEASE * margin_v and not floating) or (step.gap and not was_full):

@@ -30,23 +30,23 @@ from bms_service.estimators.soc.joint_state import (
 )  # fmt: skip
 from bms_service.jit import Record, kernel
 
-REACH_SIGMAS, LEAST_REACH = 1.7, 0.005
+REACH_SIGMAS, LEAST_REACH = 1.4, 0.006
 """The OCV's slope is a secant across the doubt in SoC, since a tangent misleads where it bends."""
 
 # The short-lived error, as shares of...
-ERROR_RESIDUAL = 1.8  # the fit's residual, which is smaller than on logs that it did not see,
-ERROR_DROP = 0.035  # the usual resistive drop,
-ERROR_BEND = 1.8  # the OCV's distance from the secant,
-ERROR_RISE = 0.55  # and the charging rise.
+ERROR_RESIDUAL = 2.0  # the fit's residual, which is smaller than on logs that it did not see,
+ERROR_DROP = 0.04  # the usual resistive drop,
+ERROR_BEND = 1.6  # the OCV's distance from the secant,
+ERROR_RISE = 0.6  # and the charging rise.
 # The lasting error, beside the profile's own, as shares of...
 SHAPE_RISE = 0.33  # the charging rise,
-SHAPE_BEYOND = 5e-5  # and the voltage, per degree beyond the profile's temperatures.
+SHAPE_BEYOND = 3e-5  # and the voltage, per degree beyond the profile's temperatures.
 # White noise, as shares of...
-NOISE_VOLTAGE = 0.00045  # the voltage, for the sensor,
+NOISE_VOLTAGE = 0.0004  # the voltage, for the sensor,
 NOISE_RESIDUAL = 0.55  # the fit's residual,
-NOISE_DROP = 0.08  # the present drop,
+NOISE_DROP = 0.09  # the present drop,
 NOISE_MISFIT = 0.15  # and the recent misfit's variance.
-MISFIT_S = 90.0
+MISFIT_S = 100.0
 
 IDLE_C = 0.03
 """A smaller current is mostly the sensor's noise, and would teach too low a resistance."""
@@ -56,8 +56,16 @@ of the drop that earlier loads left."""
 KNEE, LEAVING_C = 2.0, 0.15
 """A knee is this many times as steep as the middle of the curve. A smaller current out of it may be
 an offset, which the knee shows best."""
+GASSING_C, GASSING_SIGMAS = 0.002, 2.0
+"""Lead-acid is counted, and its voltage ignored, while a charge above this lingers."""
 OUTLIER_SIGMAS = 3.0
 """A larger innovation pulls no harder than this one would, as with Huber's loss."""
+REPEATING, REPEAT_DEPTH = 3.0, 0.25
+"""The OCV errs alike in every cycle, while the filter takes each pass for news. So once this many
+capacities have passed, the interval also holds that error, up to this share of the depth below
+full."""
+FLATTEST = 0.15
+"""Of the voltage, per unit of SoC. On a flatter curve the count leads, and less error gets in."""
 LOST_SIGMAS, LOST_S = 3.0, 1000.0
 """An OCV that seems further off than this for so long means that the SoC is wrong."""
 
@@ -94,6 +102,8 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     for index in HYSTERESIS, SLOW, ERROR, SHAPE:
         predicted_v += h[index] * x[index]
     innovation_v = block.voltage_vs * per_s - predicted_v
+    if _is_gassing(state, model, block.voltage_vs * per_s - rest_v):
+        return float(innovation_v)
     above_v = innovation_v + h[ERROR] * x[ERROR]
     if _disputes(state, model, above_v, residual_v, scale * drop_v) or _leaves_knee(state, model):
         return float(innovation_v)
@@ -132,6 +142,16 @@ def _disputes(
     p[SOC, SOC] += (LIGHT_C / 3600) ** 2 * block.dt_s * (block.dt_s + 2 * state.disputed_s)
     state.disputed_s += block.dt_s
     return True
+
+
+@kernel
+def _is_gassing(state: Record, model: Record, above_ocv_v: float) -> bool:
+    """On charge and for a while after, lead-acid's voltage tells of its past more than its SoC."""
+    x = state.mean
+    charging = -min(x[RC2], x[RC3]) > GASSING_C * model.capacity_ah
+    # A voltage well below the OCV shows that the charge is only the sensor's offset.
+    plausible = above_ocv_v > -GASSING_SIGMAS * lookup(model.ocv_sigma_v, x[SOC])
+    return bool(model.float_v < math.inf and charging and plausible)
 
 
 @kernel
@@ -176,6 +196,9 @@ def _review(state: Record, model: Record, unexplained_v: float) -> None:
     state.misfit += (
         (min(unexplained_v**2, model.full_v**2) - state.misfit) * dt_s / (dt_s + MISFIT_S)
     )
+    repeated = state.passed / (state.passed + REPEATING)
+    shape_soc = h[SHAPE] / max(ocv_slope(model, 0.5, 0.3), FLATTEST * model.full_v)
+    state.floor_soc = repeated * min(shape_soc, REPEAT_DEPTH * abs(1 - x[SOC]))
     excess_v = (abs(x[SHAPE]) - LOST_SIGMAS) * h[SHAPE]
     if excess_v > 0:
         implied_v = ocv(model, x[SOC]) + math.copysign(excess_v, x[SHAPE])

@@ -44,25 +44,27 @@ BLOCK_S = 3.5
 IDLE_BLOCK_S, IDLE_GROWTH = 120.0, 0.01
 """At rest it grows to this, by this share of the filter's age. Weeks of needless corrections would
 let the sensor's noise walk the estimate along what the voltage cannot tell apart."""
-WIDENING = 2.3
+WIDENING = 2.2
 """On an SoC read from one voltage, since the filter goes on to weigh that same voltage."""
-RELAXING_C, RELAXING_SOC = 0.4, 0.25
+RELAXING_C, RELAXING_SOC = 0.45, 0.2
 """A cell at rest may still be relaxing from this load, which may hide this much SoC at most."""
 LONG_GAP_SIGMA = 0.15
 """After a gap that adds more doubt than this, the SoC is read afresh."""
 PATIENCE_S = 1800.0
 """So it is when the voltage has been disputed for this long."""
-RC_GUESS, USUAL_C, USUAL_TIMES = 0.5, 0.15, 4.0
+RC_GUESS, USUAL_C, USUAL_TIMES = 0.6, 0.1, 7.0
 """The load before the first sample is taken as this share of its current, plus a usual load, but
 that at most this many times the current."""
-RC_RESTED_C, RC_WORKED_C = 0.02, 0.23
+RC_RESTED_C, RC_WORKED_C = 0.012, 0.18
 """The doubt in the RC currents of a full cell, and what is added for one that was at work."""
-RC_DOUBT = 0.4
+RC_DOUBT = 0.3
 """And beside those, this share of the load that is assumed."""
-WORKED_HYSTERESIS, HYSTERESIS_SIGMA = 0.3, 0.7
+WORKED_HYSTERESIS, HYSTERESIS_SIGMA = 0.9, 1.2
 """A cell that is found part full leans this far towards the discharge branch."""
-OFFSET_C = 0.018
+OFFSET_C = 0.016
 """The offset of a usual sensor."""
+SENSOR_GAIN = 0.02
+"""The count is never surer than this: sensors and capacities drift with temperature."""
 CARRIED_OFFSET_C, CARRIED_AGE_S = 0.003, 1e6
 """The doubt in an offset that was known before this start, and the age that it is given."""
 KNOWN_OFFSET_C, KNOWN_SCALE = 0.01, 0.1
@@ -81,11 +83,11 @@ def start(
     kalman.restart(state, SCALE, 1.0, model.resistance_sigma)
     kalman.restart(state, SLOW, 0.0, slow_sigma(model))
     state.capacity_ah = step.capacity_ah
-    kalman.restart(state, GAIN, 0.0, step.capacity_sigma_ah / step.capacity_ah)
+    kalman.restart(state, GAIN, 0.0, _gain_sigma(step))
     soc, sigma = weigh_guess(model, step, soc_guess, guess_sigma)
     guessed = soc == soc_guess
     _place(state, model, step, soc, sigma if guessed else _widen(model, step, soc, sigma))
-    state.misfit = state.fault_soc = 0.0
+    state.misfit = state.fault_soc = state.passed = 0.0
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
     clear(belief)
@@ -108,7 +110,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     else:
         count(state, model, step)
         if state.block.dt_s >= _block_s(state, model):
-            spread(state, model)
+            spread(state, model, _gain_sigma(step))
             belief.innovation_v = correct(state, model, step.temperature_c)
             open_block(state.block)
     if full_charge.recognise(state.full_charge, belief, model, step):
@@ -125,12 +127,17 @@ def _block_s(state: Record, model: Record) -> float:
 
 
 @kernel
+def _gain_sigma(step: Record) -> float:
+    return float(max(step.capacity_sigma_ah / step.capacity_ah, SENSOR_GAIN))
+
+
+@kernel
 def _take_capacity(state: Record, step: Record) -> None:
     """Mix a new capacity with the one that GAIN implied. Both saw the same data, so the doubt is
     that of a mixture, not of two measurements."""
     own = (1 + state.mean[GAIN]) * step.capacity_ah / state.capacity_ah - 1
     own_variance = state.covariance[GAIN, GAIN]
-    new_variance = (step.capacity_sigma_ah / step.capacity_ah) ** 2
+    new_variance = _gain_sigma(step) ** 2
     kept = new_variance / (new_variance + own_variance + 1e-12)
     variance = kept * own_variance + (1 - kept) * (new_variance + kept * own**2)
     kalman.restart(state, GAIN, kept * own, math.sqrt(variance))
@@ -159,7 +166,7 @@ def _place(state: Record, model: Record, step: Record, soc: float, sigma: float)
     kalman.restart(state, HYSTERESIS, 1 - (1 + WORKED_HYSTERESIS) * worked, HYSTERESIS_SIGMA)
     kalman.restart(state, ERROR, 0.0, 1.0)
     kalman.restart(state, SHAPE, 0.0, 1.0)
-    state.disputed_s = 0.0
+    state.disputed_s = state.floor_soc = 0.0
     open_block(state.block)
 
 
@@ -208,4 +215,4 @@ def _tell(state: Record, belief: Record, model: Record) -> None:
     belief.resistance_scale, belief.offset_a = x[SCALE], x[OFFSET]
     belief.resistance_known = p[SCALE, SCALE] < (KNOWN_SCALE * x[SCALE]) ** 2
     belief.offset_known = p[OFFSET, OFFSET] < (KNOWN_OFFSET_C * model.capacity_ah) ** 2
-    report(belief, x[SOC], math.sqrt(p[SOC, SOC]))
+    report(belief, x[SOC], math.sqrt(p[SOC, SOC] + state.floor_soc**2))

@@ -25,7 +25,7 @@ from bms_service.jit import Record, kernel
 
 SOC_WALK = 1e-5
 """Per root second: the sensor's noise, and self-discharge."""
-GASSING = 0.9
+GASSING = 1.0
 """The doubt in how much of a charge is stored, per share of the voltage that is charging rise."""
 RC_SHARED = 0.5
 """The correlation between unseen charge and the slow RC currents that it leaves behind."""
@@ -35,17 +35,18 @@ ERROR_S = 23.0
 """How long the circuit's short-lived error lasts."""
 SHAPE_S = 3e7
 """Even at rest, the OCV's error changes within a year."""
-BRANCH_SIGMA = 0.05
-"""The doubt in hysteresis once the cell is on a branch."""
+BRANCH_SIGMA, BRANCH_WALK = 0.05, 0.15
+"""The doubt in hysteresis once the cell is on a branch, and what it gains on the way to one."""
 SLOW_SIGMA, SLOW_FITTED = 0.65, 0.25
 """SLOW's doubt is this share of how far the profile's exceeds that of a good fit."""
 SCALE_WALK = 0.02
 """Per root of the capacity passed, as a share of the scale: the table's error from SoC to SoC."""
-GAIN_WALK = 0.005
-"""Per root of the capacity passed: fade."""
+GAIN_SPAN = 2.0
+"""GAIN is forgotten over this many capacities. Kept longer, it would take the OCV's error, which
+repeats in every cycle, for ever firmer evidence. The capacity estimator has the long memory."""
 OFFSET_WALK_C = 7e-6
 """Per root second: 0.002C in a day, which includes small currents that the sensor misses."""
-OFFSET_TAIL, OFFSET_TAIL_S = 0.05, 8500.0
+OFFSET_TAIL, OFFSET_TAIL_S = 0.08, 8000.0
 """Most offsets are small and a few are large. So for its first hours, an offset that seems large
 may move by this share of itself per root second."""
 LARGE_OFFSET_C = 0.1
@@ -85,7 +86,7 @@ def slow_sigma(model: Record) -> float:
 
 
 @kernel
-def spread(state: Record, model: Record) -> None:
+def spread(state: Record, model: Record, gain_sigma: float) -> None:
     """P <- F P F' + Q over the block, one state at a time."""
     x, p, block, dt_s = state.mean, state.covariance, state.block, state.block.dt_s
     soc_per_a = dt_s / (3600 * state.capacity_ah)
@@ -110,12 +111,15 @@ def spread(state: Record, model: Record) -> None:
     if abs(x[HYSTERESIS]) == 1:  # Pressed against a branch, the cell forgets where it came from.
         keep = model.hysteresis_span / (model.hysteresis_span + abs(block.counted_soc))
         kalman.fade(state, HYSTERESIS, keep, BRANCH_SIGMA)
+    else:
+        p[HYSTERESIS, HYSTERESIS] += BRANCH_WALK**2 * moved / model.hysteresis_span
     forget(state, ERROR, math.exp(-dt_s / ERROR_S), 1.0)
     forget(state, SHAPE, math.exp(-moved / model.ocv_error_span - dt_s / SHAPE_S), 1.0)
     forget(state, SLOW, 1 / (1 + moved), slow_sigma(model))
 
     p[SCALE, SCALE] += (SCALE_WALK * x[SCALE]) ** 2 * moved
-    p[GAIN, GAIN] += GAIN_WALK**2 * moved
+    forget(state, GAIN, GAIN_SPAN / (GAIN_SPAN + moved), gain_sigma)
+    state.passed += moved
     state.offset_age_s += dt_s
     young = (OFFSET_TAIL_S / (OFFSET_TAIL_S + state.offset_age_s)) ** 2
     large_a = LARGE_OFFSET_C * model.capacity_ah

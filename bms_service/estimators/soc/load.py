@@ -8,11 +8,11 @@ import numpy as np
 
 from bms_service.jit import Record, kernel
 
-MEMORY_S = 6000.0
+MEMORY_S = 5000.0
 """The load's statistics span about this long."""
 LARGEST_SHARE = 0.2
 """And at least five samples."""
-STEADY_S = 4.5
+STEADY_S = 5.0
 """A changing load holds for about this long, so a snapshot says little of a longer time."""
 
 STATE = np.dtype(
