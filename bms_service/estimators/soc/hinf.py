@@ -30,7 +30,7 @@ DROP_DOUBT = 0.2  # The share of the profile's resistance.sigma that shows in th
 OFFSET_C = 0.03  # The current bias that the interval allows for.
 SPARSE_S = 2.0  # Samples further apart than this may miss some of the load.
 
-ERROR_LASTS_S = 30.0  # In the start-up, samples closer than this repeat one voltage error.
+ERROR_LASTS_S = 45.0  # In the start-up, samples closer than this repeat one voltage error.
 UNSEEN_C = 0.5  # The doubt in the load before a start, or in a gap.
 LOST_SIGMAS = 2.0  # A lasting voltage error beyond this is an error of SoC...
 MOST_BIAS_C = 0.25  # ...unless this much bias and noise in the current explains it.
