@@ -160,6 +160,7 @@ def rebase(
     wear.usual.rate *= ratio
     wear.cycles = ageing.cycles = learner.cycles
     health.forget(wear)
+    wear.tracker.known = False
     if math.isnan(ageing.capacity_ah):
         learner.capacity = 1.0
         ageing.counting_capacity_ah = model.capacity_ah

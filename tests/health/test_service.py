@@ -177,3 +177,11 @@ def test_a_corrected_rating_keeps_what_was_counted():
     assert after["soh"] == pytest.approx(before["soh"] * 4 / 3, rel=0.01)
     assert after["cycles"] == pytest.approx(before["cycles"] * 4 / 3, rel=0.01)
     assert feed(second, cycle(cell, 2))[-1]["soh"] == pytest.approx(after["soh"], abs=0.01)
+
+
+def test_a_worn_cell_is_not_taken_for_new_when_its_sensor_drifts():
+    cell, pipeline = new_cell(), new_pipeline()
+    before = feed(pipeline, cycle(cell, 25, 0.3, fade=0.003))[-1]["soh"]
+    drifted = Sensor(current_offset_a=0.03 * RATED_AH).read(cycle(cell, 12, 0.3), seed=1)
+    assert before < 0.96
+    assert feed(pipeline, drifted)[-1]["soh"] == pytest.approx(before, abs=0.03)

@@ -74,13 +74,14 @@ def balance(offset: Record, point: Record, capacity: float) -> None:
         error = math.hypot(math.hypot(offset.soc_sigma, point.soc_sigma), CAPACITY_DOUBT * fall)
         lost = (point.wasted - offset.wasted) / hours
         sigma = math.hypot(error / hours, lost / 3)
-        variance = offset.sigma**2 + DRIFT_C**2 * hours
+        variance = offset.doubt**2 + DRIFT_C**2 * hours
         if sigma**2 < variance / 4 or (point.soc_sigma <= offset.soc_sigma and sigma**2 < variance):
             surprise = (point.raw_count - offset.raw_count - capacity * fall) / hours - offset.rate
             surprise = max(surprise, min(surprise + lost, 0.0))
             if surprise**2 > OUTLIER_SIGMAS**2 * (variance + sigma**2):
                 # Believed only if the next balance agrees: charge may just have gone unlogged.
                 offset.sigma = min(abs(surprise), MAX_OFFSET_C) / 2
+                offset.rests = 0.0
             else:
                 gain = variance / (variance + sigma**2)
                 offset.rate = min(max(offset.rate + gain * surprise, -MAX_OFFSET_C), MAX_OFFSET_C)

@@ -31,6 +31,7 @@ MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
 QUIET_CYCLES = 3.0  # After a better reading, RTLS is only calibrated for this long.
 SCATTER_FOLLOW = 0.2
 MIN_SCATTER = 0.012
+YOUNG_CYCLES = 10.0  # After this, the cell must not be taken for a new one again.
 LOAD_MEMORY = 3.0  # Cycles.
 PLAUSIBLE = (0.05, 3.0)
 
@@ -58,8 +59,9 @@ LEARNER = np.dtype(
 
 @kernel
 def forget(learner: Record) -> None:
-    """Let the next reading start everything afresh."""
-    learner.tracker.known = learner.ladder.made = False
+    """The readings so far were miscounted. A young SoH starts afresh; an older one is tied to."""
+    learner.tracker.known &= learner.cycles > learner.history.first_cycles + YOUNG_CYCLES
+    learner.ladder.made = False
     learner.map_calibration.tied = learner.rtls_calibration.tied = False
     learner.quiet_until = learner.last_rtls = learner.proven = 0.0
 
@@ -116,6 +118,7 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
             calibration.tie(learner.map_calibration, reading, learner.tracker)
         if learner.map_calibration.factor > 1:  # Wear is never explained away for long.
             reading.lasting = learner.tracker.allowance = 0.0
+            reading.bias = math.hypot(reading.bias, (learner.map_calibration.factor - 1) / 2)
         calibration.apply(learner.map_calibration, reading)
     elif rungs.made and span > 0:
         discharge.refer(curve, rungs.load, model, learner.scale.value)

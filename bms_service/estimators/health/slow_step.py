@@ -66,7 +66,7 @@ def add_slice(state: Record, prior: Record, model: Record, full: bool) -> None:
     learner, curve = state.capacity, state.health.discharge
     gauge, piece = learner.meter, learner.piece
     was_discharging, offset_c = learner.swing.direction > 0, learner.offset.rate
-    was_unsure = learner.offset.sigma > OFFSET_SURPRISE_C
+    was_unsure = learner.offset.doubt > OFFSET_SURPRISE_C
     capacity.add_slice(learner, model, prior.loss, full)
     if abs(learner.offset.rate - offset_c) > OFFSET_SURPRISE_C:
         capacity.distrust(learner, learner.offset.rate - offset_c)
