@@ -27,8 +27,9 @@ CHANGE_ALLOWED, CHANGE_PER_CYCLE = 1.3, 0.02
 """A proven profile that errs by more than this many such allowances meets a fault, not the cell."""
 MOST_OFFSET_C = 0.15
 SIZES = (0.25, 1.6)
-MOST_SOC_SIGMA = 0.1
-"""A count this doubtful teaches nothing that the chemistry does not."""
+MOST_SIZE_SIGMA, MOST_SOC_SIGMA = 0.07, 0.1
+"""A count this doubtful gives an interval no narrower than the chemistry's, and a curve that
+misleads the estimate of capacity."""
 MOST_DEPARTURE = 3.5
 """Of the OCV from its chemistry's, in the standard deviations of the latter."""
 SURER = 0.9
@@ -167,7 +168,7 @@ def _require_plausible(trial: Profile, base: Profile, aligned: Aligned, soc: Arr
     count = aligned.counting
     if abs(count.offset_c) > MOST_OFFSET_C or not SIZES[0] < count.size < SIZES[1]:
         raise Refused("the charge counted does not fit capacity_ah: check it and the sensor", True)
-    if aligned.soc_sigma.max() > MOST_SOC_SIGMA:
+    if aligned.size_sigma > MOST_SIZE_SIGMA or aligned.soc_sigma.max() > MOST_SOC_SIGMA:
         raise Refused("the count from full is too doubtful: it needs a deeper discharge")
     if base.origin == "generic":
         usual_v, sigma_v, found_v = (
