@@ -44,8 +44,8 @@ ALARMS = (
           "The current is far too large for the cell, as if in mA. "
           "Set current_scale = 0.001 on the source, or correct capacity_ah.", True),
     Alarm("voltage_range", "warning", 0, 0, 0,
-          "The voltage does not fit the profile. Set profile, cells_in_series, "
-          "or voltage_scale on the source.", True),
+          "The voltage does not fit the profile. Check the sensor, or set profile, "
+          "cells_in_series, or voltage_scale on the source.", True),
     Alarm("voltage_resolution", "warning", 0, 0, 0,
           "The voltage comes in whole volts. Ask the bridge for three decimals "
           "(Tasmota: VoltRes 3).", True),

@@ -11,7 +11,7 @@ from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms import conditions, debounce, shown
 from bms_service.pipeline.cell_state import CELL
 from bms_service.pipeline.digest import observe
-from bms_service.pipeline.guard.admit import CURRENT_SIGN, CURRENT_UNIT, VOLTAGE_RESOLUTION, admit
+from bms_service.pipeline.guard.admit import MISLEADING, admit
 from bms_service.pipeline.guard.verdicts import ACCEPTED
 from bms_service.pipeline.outlook import follow_load
 from bms_service.pipeline.prefetch import LINE_BYTES, prefetch
@@ -19,8 +19,6 @@ from bms_service.pipeline.report import Table, describe
 from bms_service.pipeline.soc_dispatch import advance_soc, start_soc
 from bms_service.pipeline.standing import review
 
-MISLEADING = CURRENT_SIGN | CURRENT_UNIT | VOLTAGE_RESOLUTION
-"""Faults that take a while to prove, so that the filter has already believed them."""
 FULL_AGAIN_SOC = 0.95  # A new full charge is an event only after the cell has been below this.
 
 CACHED_CELLS = 128  # Fewer stay in the processor's cache unasked.
@@ -98,13 +96,18 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
         batch.accepted[index] = verdict == ACCEPTED
         cursor.sample = index + 1
         resized = full = False
+        if cell.guard.clock.count == 0:  # Its samples arrive, even if none is possible.
+            cell.stale = False
         if verdict == ACCEPTED:
             model, belief, step = setup.model, cell.belief, cell.step
             cell.stale = False
             step.capacity_ah = cell.ageing.counting_capacity_ah
             step.capacity_sigma_ah = cell.ageing.counting_capacity_sigma_ah
             state, gains = tables.soc_states[cell.soc_row], tables.gains[cell.gains_row]
-            if cell.guard.clock.count == 1 or (faults ^ cell.guard.faults) & MISLEADING:
+            misled = cell.guard.denied or (faults ^ cell.guard.faults) & MISLEADING != 0
+            if misled:
+                belief.offset_known = False
+            if misled or cell.guard.clock.count == 1:
                 start_soc(state, cell, model, gains)
                 cell.guess = math.nan
             else:

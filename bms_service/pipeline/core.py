@@ -210,7 +210,9 @@ class Pipeline:
             self._bank.add(name, self._settings_for(*name), learning=self._learns)
 
     def _time_s(self, cell: int) -> float:
-        return float(self._bank.cells.rows["guard"]["clock"]["time_s"][cell])
+        guard = self._bank.cells.rows["guard"][cell]
+        clock = guard["clock"]
+        return float(clock["time_s"] if clock["count"] else guard["impossible_time_s"])
 
     def _tell(self, changes: NDArray[np.void]) -> None:
         for time_s, cell, raised, cleared, capacity_ah, full in changes.tolist():

@@ -9,7 +9,7 @@ from bms_service.cell.circuit import resistances
 from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms import SENSOR_FAULTS, shown
-from bms_service.pipeline.guard.admit import VOLTAGE_RESOLUTION
+from bms_service.pipeline.guard.admit import MISLEADING
 from bms_service.pipeline.guard.clock import stale_after_s
 from bms_service.pipeline.outlook import look_ahead
 from bms_service.pipeline.results import FAULT, OK, STALE
@@ -20,9 +20,7 @@ Table = NDArray[np.void]
 
 @kernel
 def _status(cell: Record) -> int:
-    if cell.guard.lasting_faults:  # Its samples do arrive, and are rejected.
-        return FAULT
-    return STALE if cell.stale else FAULT if cell.alarms.active & SENSOR_FAULTS else OK
+    return STALE if cell.stale else FAULT if shown(cell) & SENSOR_FAULTS else OK
 
 
 @kernel
@@ -41,7 +39,7 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
     estimate.current_a = cell.guard.current_a
     estimate.temperature_c = cell.guard.temperature_c
     estimate.soc = belief.soc
-    blind = cell.alarms.active & VOLTAGE_RESOLUTION
+    blind = cell.alarms.active & MISLEADING
     least = 1.0 if blind else 0.0
     if cell.digest_row >= 0:  # No filter sees how far a learned profile's SoC 0 is from the true.
         least += Z95 * digests[cell.digest_row].size_sigma * (1 - belief.soc)
@@ -138,5 +136,7 @@ def mark_stale(cells: Table, now_s: float, changed: NDArray[np.bool_]) -> None:
     for number in range(len(cells)):
         cell = cells[number]
         clock = cell.guard.clock
-        if clock.count and not cell.stale and now_s - clock.arrival_s > stale_after_s(clock):
+        heard_s = clock.arrival_s if clock.count else cell.guard.impossible_arrival_s
+        listed = clock.count > 0 or cell.guard.lasting_faults != 0
+        if listed and not cell.stale and now_s - heard_s > stale_after_s(clock):
             cell.stale = changed[number] = True

@@ -9,6 +9,7 @@ import numpy as np
 from bms_service.cell.gains import GAINS, build_gains
 from bms_service.cell.model import MODEL, build_model
 from bms_service.cell.profile import Profile, load_profile
+from bms_service.errors import UserError
 from bms_service.estimators.ageing import PRIOR, build_prior
 from bms_service.jit import Record
 from bms_service.pipeline.limits import LIMITS, build_limits
@@ -16,6 +17,7 @@ from bms_service.pipeline.pool import Pool
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.soc_dispatch import VOLTAGE_ONLY
 
+FULL_V_RANGE = (0.8, 1.1)  # Of the profile's: from a storage charge to a high-voltage cell.
 SETUP = np.dtype([("limits", LIMITS), ("model", MODEL), ("prior_row", "i8")], align=True)
 
 
@@ -92,6 +94,11 @@ class Setups:
                 (settings.full_v, configured.full_v),
             )
         )
+        if not FULL_V_RANGE[0] <= full_v / configured.full_v <= FULL_V_RANGE[1]:
+            raise UserError(
+                f"full_v = {settings.full_v:g} does not suit {settings.profile}, which charges to "
+                f"{configured.full_v:g} V a cell. Check --full-v, --profile and --cells-in-series"
+            )
         model = build_model(profile, capacity_ah, empty_v, full_v)
         limits = build_limits(
             settings,

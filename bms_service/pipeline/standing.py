@@ -12,6 +12,7 @@ REVIEW_EVERY_S = 600.0
 MAX_PEERS = 16  # The next cells around the string. More add cost and no certainty.
 WEAK_RATIO = 0.9  # Of a peer's capacity. Matched cells differ by a few percent.
 LEAK_SOC = 0.05  # Lost against the peers, beyond the cell's usual lag.
+LEAK_VOLTAGE = 0.006  # Of the peers': 25 mV, above the mismatch of cheap sensors.
 # A smaller cell lags more the emptier the string is, so its usual lag is kept per band of SoC.
 BANDS = 20
 LAG_MEMORY_S = 60 * 86400.0  # Slower drift is ageing, or left to the balancer.
@@ -46,9 +47,8 @@ def review(cells: NDArray[np.void], number: int) -> None:
     cell = cells[number]
     standing = cell.standing
     standing.due_s = cell.step.time_s + REVIEW_EVERY_S
-    capacity_ah = known_capacity_ah(cell)
     peers = rated = stronger = 0
-    soc_sum = 0.0
+    soc_sum = voltage_sum = 0.0
     other = cell.next_in_string
     while other != number and peers < MAX_PEERS:
         peer = cells[other]
@@ -57,14 +57,32 @@ def review(cells: NDArray[np.void], number: int) -> None:
         if peer.guard.clock.count and in_step and not peer.alarms.active & SENSOR_FAULTS:
             peers += 1
             soc_sum += peer.belief.soc
-            shortfall = WEAK_RATIO - capacity_ah / known_capacity_ah(peer)
+            voltage_sum += peer.step.voltage_v
+            shortfall = _shortfall(cell, peer)
             rated += not math.isnan(shortfall)
             stronger += beyond(standing.alarms, _WEAK_CELL, shortfall) != 0
     if peers and not cell.step.suspect:
         leak = _leak(standing, cell.belief, soc_sum / peers, cell.step.time_s)
+        # On a flat curve two filters can part by themselves, so the voltage must show it too.
+        if voltage_sum / peers < (1 + LEAK_VOLTAGE) * cell.step.voltage_v:
+            leak = min(leak, 0.0)
+        if math.isnan(leak):
+            leak = 0.0
         standing.alarms = beyond(standing.alarms, _SELF_DISCHARGE, leak)
         if stronger and 2 * stronger >= rated:
             standing.alarms |= _WEAK_CELL[0]
+
+
+@kernel
+def _shortfall(cell: Record, peer: Record) -> float:
+    """By how much the cell's capacity is short of its peer's, beyond what doubt can explain."""
+    if cell.origin != peer.origin:  # A learned and a generic profile err differently.
+        return math.nan
+    doubt = max(
+        cell.ageing.counting_capacity_sigma_ah / cell.ageing.counting_capacity_ah,
+        peer.ageing.counting_capacity_sigma_ah / peer.ageing.counting_capacity_ah,
+    )
+    return float(min(WEAK_RATIO, 1 - 2 * doubt) - known_capacity_ah(cell) / known_capacity_ah(peer))
 
 
 @kernel

@@ -28,5 +28,7 @@ def test_arrays_and_single_samples_agree():
 def test_mistakes_are_named():
     with pytest.raises(UserError, match="capacity_ah"):
         Monitor(capacity_ah=-1)
+    with pytest.raises(UserError, match="cells-in-series"):
+        Monitor(full_v=42)
     with pytest.raises(UserError, match="one length"):
         Monitor().feed([0, 1], [3.7, 3.7, 3.7], 0)

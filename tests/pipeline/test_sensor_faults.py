@@ -3,7 +3,7 @@ import pytest
 
 from bms_service.pipeline.alarm_table import bit
 from bms_service.pipeline.alarms import SENSOR_FAULTS
-from bms_service.pipeline.results import FAULT, OK
+from bms_service.pipeline.results import FAULT, OK, STALE
 from bms_service.runtime.replay import replay_log
 from bms_service.simulation.trace import as_samples
 from bms_service.telemetry.files.reader import read_logs
@@ -44,6 +44,20 @@ def test_a_bad_sample_is_counted_and_reaches_no_filter(field, value, reason):
     made, estimate = final(samples)
     assert rejected(made) == {reason: 1}
     assert same(estimate, expected)
+
+
+@pytest.mark.parametrize("voltage_v", [1.0, 2.5, 4.9])
+def test_a_spike_that_comes_first_is_forgotten(voltage_v):
+    samples, soc = drive(600)
+    samples["voltage_v"][0] = voltage_v
+    assert final(samples)[1]["soc"] == pytest.approx(soc[-1], abs=0.04)
+
+
+def test_a_sensor_that_dies_reading_zero_goes_stale():
+    made, estimate = final(steady(60, np.repeat([3.8, 0], 30)))
+    assert estimate["status"] == FAULT
+    made.expire(EPOCH_S + 60)
+    assert made.estimates()["status"] == STALE
 
 
 def test_a_lasting_low_voltage_still_alarms():

@@ -46,6 +46,8 @@ VOLTAGE_RANGE = bit("voltage_range")
 VOLTAGE_RESOLUTION = bit("voltage_resolution")
 CURRENT_CLIPPED = bit("current_clipped")
 TEMPERATURE_SENSOR = bit("temperature_sensor")
+MISLEADING = CURRENT_SIGN | CURRENT_UNIT | VOLTAGE_RESOLUTION
+"""Faults that take a while to prove, so that the filter has already believed them."""
 
 GUARD = np.dtype(
     [
@@ -60,7 +62,9 @@ GUARD = np.dtype(
         ("impossible", "i8"),  # Such samples in a row, ascending in time.
         ("impossible_since_s", "f8"),
         ("impossible_time_s", "f8"),
+        ("impossible_arrival_s", "f8"),
         ("jumped", "?"),  # The last sample was a spike, unless the next agrees with it.
+        ("denied", "?"),  # The sample accepted before this one was the spike.
         ("jump_v", "f8"),
         ("jump_time_s", "f8"),
         ("wiring", WIRING),
@@ -92,6 +96,9 @@ def admit(guard: Record, limits: Record, sample: Record, step: Record) -> int:
     if _is_spike(guard, limits, sample):
         return SPIKE
 
+    # A sample with none before it cannot be checked, until the next two both deny it.
+    guard.denied = guard.jumped and (guard.clock.count == 1 or step.gap)
+    guard.denied &= abs(sample.voltage_v - guard.voltage_v) * limits.voltage_scale > JUMP_V
     tick(guard.clock, sample, step)
     guard.faults = guard.lasting_faults = guard.impossible = 0
     guard.jumped = False
@@ -110,7 +117,7 @@ def _impossible(guard: Record, sample: Record, fault: int) -> int:
         guard.impossible_since_s = sample.time_s
     elif sample.time_s > guard.impossible_time_s:
         guard.impossible += 1
-    guard.impossible_time_s = sample.time_s
+    guard.impossible_time_s, guard.impossible_arrival_s = sample.time_s, sample.arrival_s
     lasted_s = sample.time_s - guard.impossible_since_s
     if guard.impossible >= LASTING_SAMPLES and lasted_s >= LASTING_S:
         guard.lasting_faults = fault

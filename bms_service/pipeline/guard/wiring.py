@@ -25,6 +25,7 @@ ALONE = 1.5  # A step votes if it is this much larger than its neighbours.
 TREND_CHARGE = 0.03  # Of the capacity: at steady current, the voltage's trend votes this often.
 FLAT_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
 OVERRUN_CHARGE = 3.0  # Capacities in one direction, above 1C: no cell holds that.
+RARE_C = 5.0  # Once the unit is proven wrong, such a current says that it still is.
 WHOLE_VOLT_SAMPLES = 10
 
 WIRING = np.dtype(
@@ -98,7 +99,9 @@ def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record
     charge = current_c * step.dt_s * (1 / 3600)
     lasting = not step.gap and abs(current_c) > 1 and charge * wiring.overrun_charge >= 0
     wiring.overrun_charge = wiring.overrun_charge + charge if lasting else 0.0
-    if abs(wiring.overrun_charge) > OVERRUN_CHARGE:
+    if abs(wiring.overrun_charge) > OVERRUN_CHARGE or (
+        wiring.wrong_unit and abs(current_c) > RARE_C
+    ):
         wiring.unit_score = MOST
 
     if not step.gap and abs(current_c - wiring.trend_c) < 0.1 * abs(current_c):
