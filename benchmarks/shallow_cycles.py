@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.ageing_cells import Floats
 from benchmarks.scenarios import cheap
+from bms_service.calibration.ageing import fit_ageing
 from bms_service.calibration.fit import fit_profile
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.runtime.replay import replay_log
@@ -25,6 +26,7 @@ DAYS = 365
 DAY_S = 86400.0
 PERIOD_S = 60.0
 CHECK_DAYS = 14
+SIBLING_DAYS = 4
 USUAL_C = 0.25
 TOP_SOC = (0.7, 0.9)
 DEPTH = (0.2, 0.45)
@@ -140,6 +142,19 @@ def fit_when_new(path: Path) -> None:
     save_profile(fit_profile([log], load_profile("li-ion"), float(out_ah.max())), path)
 
 
+def fit_sibling(name: str, fitted: Path, path: Path) -> None:
+    """What `bms fit-ageing` adds from a twin that is cycled fully every few days."""
+    plant = Plant(name, 0.9)
+    delivered_ah = []
+    for day in range(0, DAYS, SIBLING_DAYS):
+        plant.fill()
+        delivered_ah.append(plant.run(USUAL_C, 6 * 3600))
+        plant.run(0, 1800)
+        plant.run(-CHARGE_C, 2 * 3600)
+        plant.run(0, (day + SIBLING_DAYS) * DAY_S - plant.state.t[-1])
+    save_profile(fit_ageing(plant.log(), load_profile(fitted), delivered_ah[0]).profile, path)
+
+
 def entry(year: Year, profile: str) -> str:
     rated_ah = float(year.deliverable_ah[0])
     rows = replay_log(cheap(year.log, rated_ah), profile=profile, capacity_ah=rated_ah).estimates
@@ -162,11 +177,13 @@ def main() -> None:
         "| Known from day | Time with a forecast |\n" + "|---" * 9 + "|"
     )
     with tempfile.TemporaryDirectory() as scratch:
-        fitted = Path(scratch) / "m50.toml"
+        fitted, aged = Path(scratch) / "m50.toml", Path(scratch) / "aged.toml"
         fit_when_new(fitted)
         for name in PLANTS:
             year = live_a_year(name)
-            for label, profile in (("fitted", str(fitted)), ("li-ion", "li-ion")):
+            fit_sibling(name, fitted, aged)
+            profiles = {"Ageing fit": str(aged), "Fitted": str(fitted), "`li-ion`": "li-ion"}
+            for label, profile in profiles.items():
                 print(f"| {name} | {label} | {entry(year, profile)} |", flush=True)
 
 

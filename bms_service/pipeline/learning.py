@@ -213,6 +213,7 @@ class Learner:
         if verdict.confirmed:
             digest["confirmed"] = True
             digest["size"], digest["sized_at"] = verdict.size, digest["refitted_at"]
+            digest["size_sigma"] = min(digest["size_sigma"], verdict.size_sigma)
         if verdict.profile is not None:
             digest["size_sigma"] = verdict.size_sigma
             handover = _handover(digest, verdict, request)

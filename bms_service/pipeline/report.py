@@ -6,16 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.circuit import resistances
-from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import MISLEADING
 from bms_service.pipeline.guard.clock import stale_after_s
 from bms_service.pipeline.outlook import look_ahead
 from bms_service.pipeline.results import FAULT, OK, STALE
-from bms_service.pipeline.standing import known_capacity_ah
+from bms_service.pipeline.standing import known_capacity_ah, presumed_capacity_ah
 
 Table = NDArray[np.void]
+
+SIZE_SIGMAS = 1.65  # Under 1.96, since a refit's doubt in the size is mostly a thin, far tail.
 
 
 @kernel
@@ -42,7 +43,7 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
     blind = cell.alarms.active & MISLEADING
     least = 1.0 if blind else 0.0
     if cell.digest_row >= 0:  # No filter sees how far a learned profile's SoC 0 is from the true.
-        least += Z95 * digests[cell.digest_row].size_sigma * (1 - belief.soc)
+        least += SIZE_SIGMAS * digests[cell.digest_row].size_sigma * (1 - belief.soc)
     estimate.soc_low = max(min(belief.soc_low, belief.soc - least), 0.0)
     estimate.soc_high = min(max(belief.soc_high, belief.soc + least), 1.0)
     if not limits.has_capacity:
@@ -85,7 +86,7 @@ def describe_pack(
     out_ah = in_ah = smallest_ah = lowest_soc = weakest_ah = math.inf
     voltage_v = 0.0
     complete = sized = True
-    measured = unmeasured = 0
+    compared = unmeasured = 0
     pack.limiting_cell = pack.weakest_cell = -1
     for number in members:
         cell = cells[number]
@@ -104,20 +105,20 @@ def describe_pack(
         voltage_v += cell.guard.voltage_v
         sized &= limits.has_capacity
         soc, capacity_ah = cell.belief.soc, known_capacity_ah(cell)
+        presumed_ah = presumed_capacity_ah(cell)
+        compared += not math.isnan(presumed_ah)
+        if presumed_ah < weakest_ah:
+            weakest_ah, pack.weakest_cell = presumed_ah, -1 if math.isnan(capacity_ah) else number
         if math.isnan(capacity_ah):
             unmeasured += 1
             capacity_ah = cell.ageing.counting_capacity_ah
-        else:
-            measured += 1
-            if capacity_ah < weakest_ah:
-                weakest_ah, pack.weakest_cell = capacity_ah, number
         if soc * capacity_ah < out_ah:
             out_ah = soc * capacity_ah
             pack.limiting_cell = number
         in_ah = min(in_ah, (1 - soc) * capacity_ah)
         smallest_ah = min(smallest_ah, capacity_ah)
         lowest_soc, highest_soc = min(lowest_soc, soc), max(highest_soc, soc)
-    if measured < 2:
+    if compared < 2:
         pack.weakest_cell = -1
     if pack.limiting_cell < 0 or not complete:
         return

@@ -181,7 +181,7 @@ def test_a_corrected_rating_keeps_what_was_counted():
 
 def test_a_worn_cell_is_not_taken_for_new_when_its_sensor_drifts():
     cell, pipeline = new_cell(), new_pipeline()
-    before = feed(pipeline, cycle(cell, 25, 0.3, fade=0.003))[-1]["soh"]
+    before = feed(pipeline, cycle(cell, 30, 0.3, fade=0.003))[-1]["soh"]
     drifted = Sensor(current_offset_a=0.03 * RATED_AH).read(cycle(cell, 12, 0.3), seed=1)
     assert before < 0.96
     assert feed(pipeline, drifted)[-1]["soh"] == pytest.approx(before, abs=0.03)

@@ -28,6 +28,13 @@ def test_the_cell_at_80_percent_is_named():
     assert raised(events, "self_discharge") == set()
 
 
+def test_a_weak_lfp_cell_is_named_while_the_others_stay_on_their_plateau():
+    cells = string((1, 1, 0.75, 1), "lfp", soc=1.0, dt_s=30)
+    made, events = cycled(cells, 8, SENSOR, profile="lfp")
+    assert made.packs(["pack"])["weakest_cell"] == 2
+    assert raised(events, "weak_cell") == {2}
+
+
 def test_matched_cells_are_not_accused():
     _, events = cycled(string((1, 0.97, 1.02, 0.98), dt_s=10), 4, cheap_sensor(CAPACITY_AH))
     assert raised(events, "weak_cell") == raised(events, "self_discharge") == set()

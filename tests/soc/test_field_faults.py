@@ -130,6 +130,33 @@ def test_lfp_that_is_never_full_stays_honest_and_corrects_at_the_knee(replay):
     assert width(estimates)[-1] < np.median(width(estimates))
 
 
+@pytest.mark.parametrize("period_s", [5, 60])
+def test_lfp_on_solar_is_counted_between_full_charges(replay, period_s):
+    cell, random = true_cell("lfp", soc=0.7, dt_s=period_s), np.random.default_rng(0)
+    days = []
+    for _ in range(6):
+        bursts_c = 0.3 * (random.random(12 * 3600 // period_s) < 0.004)
+        days += [cell.run(CAPACITY_AH * (0.03 + bursts_c))]
+        days += [cell.charge(0.08 * CAPACITY_AH, taper_c=0.005)]
+    estimates, truth, fulls = replay(
+        "lfp", measured(*days, sensor=Sensor(1.01, 0.003, 0.001, 0.001))
+    )
+    since = estimates["time_s"] > days[1]["time_s"][-1, 0]
+    assert fulls == 6
+    assert abs(estimates["soc"] - truth)[since].max() < 0.04
+
+
+@pytest.mark.parametrize(("offset_c", "standing_c"), [(0.02, 0), (0, 0.02)])
+def test_a_reading_at_the_loads_stops_may_be_offset_or_load(replay, offset_c, standing_c):
+    cell = true_cell("lfp")
+    load_a = pulses(0.4) + standing_c * CAPACITY_AH
+    sensor = NOISY._replace(current_offset_a=offset_c * CAPACITY_AH)
+    estimates, truth, _ = replay("lfp", measured(cell.discharge(load_a, 0.3), sensor=sensor))
+    assert holds(estimates, truth).mean() > 0.95
+    if offset_c:
+        assert estimates["current_offset_a"][1200] == pytest.approx(0.06, abs=0.015)
+
+
 def test_a_flat_curve_gives_a_wide_interval_that_resting_does_not_narrow(replay):
     cell = true_cell("lfp", dt_s=10)
     cell.cells["soc"] = soc_at(cell.model, 3.29)

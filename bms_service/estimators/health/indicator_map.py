@@ -18,7 +18,7 @@ DEPTHS = 41
 MIN_SPAN = 0.25
 # As shares of the working range of voltage. Sibling cells differ by this much.
 SHIFT = 0.007
-WANDER = 0.0055  # Per root of the rated capacity.
+WANDER = 0.0052  # Per root of the rated capacity.
 NOISE = 0.0013
 REPEATABLE = 0.35  # The share of the sigma that changes from one discharge to the next.
 ADRIFT = 1.3  # Times the bias, when the discharge was not seen from full.

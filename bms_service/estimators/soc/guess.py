@@ -9,6 +9,7 @@ from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, first_guess
 from bms_service.jit import Record, kernel
 
 REFUTED_SIGMAS = 3.0
+MEASURED_SIGMA = 0.015  # A start this sure comes from a count or a user's `set`.
 SLOPE_REACH = 0.1  # Of SoC either way: about how wrong a guess can be without being refuted.
 HEADROOM = 0.15  # Of SoC. A cell that is nearer to full cannot have been discharging for long.
 USUAL_LOAD_C = 0.3  # The mean load of a working cell...
@@ -40,11 +41,15 @@ def refute_guess(model: Record, step: Record, guess: float, sigma: float) -> tup
 def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
     """As `refute_guess`, but a guess loses its weight where voltage will soon know as much.
 
-    It keeps it on the plateau of LFP, and with a generic profile.
+    It keeps it on the plateau of LFP, with a generic profile, and if it was measured.
     """
     soc, sigma = refute_guess(model, step, guess, sigma)
     settled_v = math.hypot(lookup(model.ocv_sigma_v, soc), lookup(model.hysteresis_v, soc))
-    if soc == guess and settled_v < Z95 * sigma * ocv_slope(model, soc, SLOPE_REACH):
+    if (
+        soc == guess
+        and sigma > MEASURED_SIGMA
+        and settled_v < Z95 * sigma * ocv_slope(model, soc, SLOPE_REACH)
+    ):
         return soc, UNKNOWN_SIGMA
     return soc, sigma
 

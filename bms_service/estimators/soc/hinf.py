@@ -149,7 +149,7 @@ def _predict(state: Record, belief: Record, model: Record, step: Record, soc_per
         state.start_variance = min(state.start_variance + gap_sigma(step) ** 2, UNKNOWN_SIGMA**2)
     elif step.dt_s > SPARSE_S:
         load.watch(state.load, step)
-        mean_a, variance = load.over(state.load, step, step.dt_s)
+        mean_a, variance = load.counted(state.load, step)
         unseen_a, sparse = math.sqrt(variance), True
         state.start_variance += variance * soc_per_a**2
     for k in range(PAIRS):

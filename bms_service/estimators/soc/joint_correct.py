@@ -10,6 +10,7 @@ the interval would shrink to nothing about a wrong value.
 import math
 
 from bms_service.cell.circuit import charging_rise, lookup, ocv, ocv_slope, resistances, soc_at
+from bms_service.estimators.soc import joint_trust as trust
 from bms_service.estimators.soc import kalman
 from bms_service.estimators.soc.joint_state import (
     ERROR,
@@ -23,20 +24,19 @@ from bms_service.estimators.soc.joint_state import (
     RC3,
     SCALE,
     SHAPE,
-    SIZE,
     SLOW,
     SOC,
     bound,
 )  # fmt: skip
 from bms_service.jit import Record, kernel
 
-REACH_SIGMAS, LEAST_REACH = 1.4, 0.006
+REACH_SIGMAS, LEAST_REACH = 1.5, 0.006
 """The OCV's slope is a secant across the doubt in SoC, since a tangent misleads where it bends."""
 
 # The short-lived error, as shares of...
-ERROR_RESIDUAL = 2.0  # the fit's residual, which is smaller than on logs that it did not see,
+ERROR_RESIDUAL = 2.1  # the fit's residual, which is smaller than on logs that it did not see,
 ERROR_DROP = 0.04  # the usual resistive drop,
-ERROR_BEND = 1.6  # the OCV's distance from the secant,
+ERROR_BEND = 2.5  # the OCV's distance from the secant,
 ERROR_RISE = 0.6  # and the charging rise.
 # The lasting error, beside the profile's own, as shares of...
 SHAPE_RISE = 0.33  # the charging rise,
@@ -44,26 +44,18 @@ SHAPE_BEYOND = 3e-5  # and the voltage, per degree beyond the profile's temperat
 # White noise, as shares of...
 NOISE_VOLTAGE = 0.0004  # the voltage, for the sensor,
 NOISE_RESIDUAL = 0.55  # the fit's residual,
-NOISE_DROP = 0.09  # the present drop,
+NOISE_DROP = 0.07  # the present drop,
 NOISE_MISFIT = 0.15  # and the recent misfit's variance.
 MISFIT_S = 100.0
 
-IDLE_C = 0.03
-"""A smaller current is mostly the sensor's noise, and would teach too low a resistance."""
-LIGHT_C, DISPUTE_SIGMAS, DISPUTE_DROP = 0.1, 3.0, 0.5
-"""Under this current, a voltage this many sigmas high is disputed. The sigma includes this share
-of the drop that earlier loads left."""
-KNEE, LEAVING_C = 2.0, 0.15
-"""A knee is this many times as steep as the middle of the curve. A smaller current out of it may be
-an offset, which the knee shows best."""
-GASSING_C, GASSING_SIGMAS = 0.002, 2.0
-"""Lead-acid is counted, and its voltage ignored, while a charge above this lingers."""
 OUTLIER_SIGMAS = 3.0
 """A larger innovation pulls no harder than this one would, as with Huber's loss."""
 REPEATING, REPEAT_DEPTH = 3.0, 0.25
 """The OCV errs alike in every cycle, while the filter takes each pass for news. So once this many
 capacities have passed, the interval also holds that error, up to this share of the depth below
 full."""
+EMPTY_SIGMA = 0.004
+"""Where empty lies moves with temperature and age, which no voltage above it shows."""
 FLATTEST = 0.15
 """Of the voltage, per unit of SoC. On a flatter curve the count leads, and less error gets in."""
 LOST_SIGMAS, LOST_S = 3.0, 1000.0
@@ -87,7 +79,7 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     h[RC2], h[RC3] = -scale * (1 + x[SLOW]) * r2, -scale * (1 + x[SLOW]) * r3
     h[HYSTERESIS] = lookup(model.hysteresis_v, soc)
     h[SLOW], h[OFFSET], h[SCALE], h[GAIN] = -scale * slow_v, scale * r0, -drop_v, 0.0
-    if abs(drop_v) < r0 * IDLE_C * model.capacity_ah:
+    if abs(drop_v) < r0 * trust.IDLE_C * model.capacity_ah:
         h[SCALE] = 0.0
     load_square = state.load.spread + (state.load.mean_a - x[OFFSET]) ** 2
     h[ERROR] = math.sqrt(
@@ -102,10 +94,11 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     for index in HYSTERESIS, SLOW, ERROR, SHAPE:
         predicted_v += h[index] * x[index]
     innovation_v = block.voltage_vs * per_s - predicted_v
-    if _is_gassing(state, model, block.voltage_vs * per_s - rest_v):
+    if trust.is_gassing(state, model, block.voltage_vs * per_s - rest_v):
         return float(innovation_v)
     above_v = innovation_v + h[ERROR] * x[ERROR]
-    if _disputes(state, model, above_v, residual_v, scale * drop_v) or _leaves_knee(state, model):
+    disputed = trust.disputes(state, model, above_v, residual_v, scale * drop_v)
+    if disputed or trust.leaves_knee(state, model):
         return float(innovation_v)
     noise = (
         (NOISE_VOLTAGE * model.full_v) ** 2
@@ -116,53 +109,11 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     )
     variance = kalman.project(state) + noise
     variance = max(variance, math.sqrt(variance) * abs(innovation_v) / OUTLIER_SIGMAS)
-    kalman.correct(state, innovation_v, variance, OFFSET if block.suspect else SIZE)
+    kalman.correct(state, innovation_v, variance, trust.held_from(state, model, above_v))
     kalman.limit(state, SOC, LOWEST_SOC, HIGHEST_SOC, OFFSET)
     bound(state, model)
     _review(state, model, innovation_v * noise / variance + h[ERROR] * x[ERROR])
     return float(innovation_v)
-
-
-@kernel
-def _disputes(
-    state: Record, model: Record, above_v: float, residual_v: float, drop_v: float
-) -> bool:
-    """Set aside a voltage that is too high for any likely SoC, while little current flows.
-
-    Weak sun lifts a half-full LFP cell to where a nearly full one rests. But it may also be a
-    charge that the sensor misses, so the interval grows meanwhile.
-    """
-    p, h, block = state.covariance, state.sensitivity, state.block
-    light = abs(block.current_as) < LIGHT_C * model.capacity_ah * block.dt_s
-    relaxing = h[RC2] ** 2 * p[RC2, RC2] + h[RC3] ** 2 * p[RC3, RC3]
-    doubt_v = math.sqrt(residual_v**2 + h[SHAPE] ** 2 + (DISPUTE_DROP * drop_v) ** 2 + relaxing)
-    if not (light and above_v > DISPUTE_SIGMAS * doubt_v + h[SOC] * math.sqrt(p[SOC, SOC])):
-        state.disputed_s = 0.0
-        return False
-    p[SOC, SOC] += (LIGHT_C / 3600) ** 2 * block.dt_s * (block.dt_s + 2 * state.disputed_s)
-    state.disputed_s += block.dt_s
-    return True
-
-
-@kernel
-def _is_gassing(state: Record, model: Record, above_ocv_v: float) -> bool:
-    """On charge and for a while after, lead-acid's voltage tells of its past more than its SoC."""
-    x = state.mean
-    charging = -min(x[RC2], x[RC3]) > GASSING_C * model.capacity_ah
-    # A voltage well below the OCV shows that the charge is only the sensor's offset.
-    plausible = above_ocv_v > -GASSING_SIGMAS * lookup(model.ocv_sigma_v, x[SOC])
-    return bool(model.float_v < math.inf and charging and plausible)
-
-
-@kernel
-def _leaves_knee(state: Record, model: Record) -> bool:
-    """Entering a steep end of the curve fixes the SoC. Leaving it tells nothing more, and a small
-    error in the curve would hold the estimate there against the count."""
-    soc = state.mean[SOC]
-    inwards_a = math.copysign(1.0, soc - 0.5) * state.mean[RC2]
-    if inwards_a < LEAVING_C * model.capacity_ah:
-        return False
-    return ocv_slope(model, soc, LEAST_REACH) > KNEE * ocv_slope(model, 0.5, 0.3)
 
 
 @kernel
@@ -197,8 +148,9 @@ def _review(state: Record, model: Record, unexplained_v: float) -> None:
         (min(unexplained_v**2, model.full_v**2) - state.misfit) * dt_s / (dt_s + MISFIT_S)
     )
     repeated = state.passed / (state.passed + REPEATING)
-    shape_soc = h[SHAPE] / max(ocv_slope(model, 0.5, 0.3), FLATTEST * model.full_v)
-    state.floor_soc = repeated * min(shape_soc, REPEAT_DEPTH * abs(1 - x[SOC]))
+    shape_soc = h[SHAPE] / max(h[SOC], ocv_slope(model, 0.5, 0.3), FLATTEST * model.full_v)
+    depth = abs(1 - x[SOC])
+    state.floor_soc = max(repeated * min(shape_soc, REPEAT_DEPTH * depth), EMPTY_SIGMA * depth)
     excess_v = (abs(x[SHAPE]) - LOST_SIGMAS) * h[SHAPE]
     if excess_v > 0:
         implied_v = ocv(model, x[SOC]) + math.copysign(excess_v, x[SHAPE])

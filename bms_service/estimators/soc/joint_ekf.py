@@ -8,7 +8,7 @@ import math
 
 from bms_service.cell.circuit import ocv_slope, resistances
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import full_charge, kalman, load
+from bms_service.estimators.soc import full_charge, kalman, load, zero
 from bms_service.estimators.soc.belief import (
     UNKNOWN_SIGMA,
     clear,
@@ -17,7 +17,7 @@ from bms_service.estimators.soc.belief import (
     report,
 )
 from bms_service.estimators.soc.guess import weigh_guess, worked_share
-from bms_service.estimators.soc.joint_correct import IDLE_C, correct
+from bms_service.estimators.soc.joint_correct import correct
 from bms_service.estimators.soc.joint_predict import count, forget, slow_sigma, spread
 from bms_service.estimators.soc.joint_state import (
     ERROR,
@@ -28,13 +28,13 @@ from bms_service.estimators.soc.joint_state import (
     RC3,
     SCALE,
     SHAPE,
-    SIZE,
     SLOW,
     SOC,
     STATE,
     bound,
     open_block,
 )  # fmt: skip
+from bms_service.estimators.soc.joint_trust import IDLE_C
 from bms_service.jit import Record, kernel
 
 __all__ = ["STATE", "advance", "start"]
@@ -44,9 +44,9 @@ BLOCK_S = 3.5
 IDLE_BLOCK_S, IDLE_GROWTH = 120.0, 0.01
 """At rest it grows to this, by this share of the filter's age. Weeks of needless corrections would
 let the sensor's noise walk the estimate along what the voltage cannot tell apart."""
-WIDENING = 2.2
+WIDENING = 1.9
 """On an SoC read from one voltage, since the filter goes on to weigh that same voltage."""
-RELAXING_C, RELAXING_SOC = 0.45, 0.2
+RELAXING_C, RELAXING_SOC = 0.7, 0.2
 """A cell at rest may still be relaxing from this load, which may hide this much SoC at most."""
 LONG_GAP_SIGMA = 0.15
 """After a gap that adds more doubt than this, the SoC is read afresh."""
@@ -55,13 +55,13 @@ PATIENCE_S = 1800.0
 RC_GUESS, USUAL_C, USUAL_TIMES = 0.6, 0.1, 7.0
 """The load before the first sample is taken as this share of its current, plus a usual load, but
 that at most this many times the current."""
-RC_RESTED_C, RC_WORKED_C = 0.012, 0.18
+RC_RESTED_C, RC_WORKED_C = 0.012, 0.22
 """The doubt in the RC currents of a full cell, and what is added for one that was at work."""
 RC_DOUBT = 0.3
 """And beside those, this share of the load that is assumed."""
 WORKED_HYSTERESIS, HYSTERESIS_SIGMA = 0.9, 1.2
 """A cell that is found part full leans this far towards the discharge branch."""
-OFFSET_C = 0.016
+OFFSET_C = 0.02
 """The offset of a usual sensor."""
 SENSOR_GAIN = 0.02
 """The count is never surer than this: sensors and capacities drift with temperature."""
@@ -88,6 +88,7 @@ def start(
     guessed = soc == soc_guess
     _place(state, model, step, soc, sigma if guessed else _widen(model, step, soc, sigma))
     state.misfit = state.fault_soc = state.passed = 0.0
+    zero.forget(state.zero, carried)
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
     clear(belief)
@@ -108,6 +109,8 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     elif step.gap:
         _cross_gap(state, model, step)
     else:
+        if not state.zero.heard and zero.watch(state.zero, model, step, state.load.last_a):
+            _hear_zero(state, model)
         count(state, model, step)
         if state.block.dt_s >= _block_s(state, model):
             spread(state, model, _gain_sigma(step))
@@ -195,13 +198,18 @@ def _cross_gap(state: Record, model: Record, step: Record) -> None:
 
 
 @kernel
+def _hear_zero(state: Record, model: Record) -> None:
+    offset_a, sigma_a = zero.weigh(state.zero, model)
+    kalman.measure(state, OFFSET, offset_a - state.mean[OFFSET], sigma_a)
+    bound(state, model)
+
+
+@kernel
 def _hear_full(state: Record, model: Record) -> None:
     """A measurement of SoC itself, which also corrects what made the count miss."""
     miss = model.full_soc - state.mean[SOC]
-    for index in range(SIZE):
-        state.sensitivity[index] = index == SOC
     state.covariance[SOC, SOC] += miss**2  # The miss may as well come from something unmodelled.
-    kalman.correct(state, miss, kalman.project(state) + full_charge.SIGMA**2, SIZE)
+    kalman.measure(state, SOC, miss, full_charge.SIGMA)
     state.mean[SOC] = max(state.mean[SOC], model.full_soc)
     bound(state, model)
 

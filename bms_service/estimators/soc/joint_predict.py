@@ -37,18 +37,20 @@ SHAPE_S = 3e7
 """Even at rest, the OCV's error changes within a year."""
 BRANCH_SIGMA, BRANCH_WALK = 0.05, 0.15
 """The doubt in hysteresis once the cell is on a branch, and what it gains on the way to one."""
-SLOW_SIGMA, SLOW_FITTED = 0.65, 0.25
+PRESSING_C = 0.004
+"""Pressed against a branch by more than noise, the cell forgets where it came from."""
+SLOW_SIGMA, SLOW_FITTED = 0.6, 0.25
 """SLOW's doubt is this share of how far the profile's exceeds that of a good fit."""
-SCALE_WALK = 0.02
+SCALE_WALK = 0.025
 """Per root of the capacity passed, as a share of the scale: the table's error from SoC to SoC."""
 GAIN_SPAN = 2.0
 """GAIN is forgotten over this many capacities. Kept longer, it would take the OCV's error, which
 repeats in every cycle, for ever firmer evidence. The capacity estimator has the long memory."""
-OFFSET_WALK_C = 7e-6
-"""Per root second: 0.002C in a day, which includes small currents that the sensor misses."""
-OFFSET_TAIL, OFFSET_TAIL_S = 0.08, 8000.0
+OFFSET_WALK_C, DEAD_WALK_C = 4e-6, 1e-5
+"""Per root second: 0.001C in a day, and more at a reading of exactly zero, as in a dead band."""
+OFFSET_TAIL, OFFSET_TAIL_S = 0.07, 8000.0
 """Most offsets are small and a few are large. So for its first hours, an offset that seems large
-may move by this share of itself per root second."""
+may move by this share of itself per root second, unless the load's stops have shown it."""
 LARGE_OFFSET_C = 0.1
 
 
@@ -57,7 +59,7 @@ def count(state: Record, model: Record, step: Record) -> None:
     """Pass one sample's current through the mean, and add the sample to the block."""
     x, block, dt_s = state.mean, state.block, step.dt_s
     load.watch(state.load, step)
-    current_a, variance = load.over(state.load, step, dt_s)
+    current_a, variance = load.counted(state.load, step)
     soc_per_a = dt_s / (3600 * step.capacity_ah)
     counted = (x[OFFSET] - current_a) * soc_per_a
     x[SOC] = min(max(x[SOC] + counted * (1 + x[GAIN]), LOWEST_SOC), HIGHEST_SOC)
@@ -108,7 +110,7 @@ def spread(state: Record, model: Record, gain_sigma: float) -> None:
     state.fault_soc *= FAULT_S / (FAULT_S + dt_s)
 
     x[HYSTERESIS] = step_hysteresis(model, x[HYSTERESIS], block.counted_soc)
-    if abs(x[HYSTERESIS]) == 1:  # Pressed against a branch, the cell forgets where it came from.
+    if x[HYSTERESIS] * x[RC3] < -PRESSING_C * model.capacity_ah and abs(x[HYSTERESIS]) == 1:
         keep = model.hysteresis_span / (model.hysteresis_span + abs(block.counted_soc))
         kalman.fade(state, HYSTERESIS, keep, BRANCH_SIGMA)
     else:
@@ -123,9 +125,10 @@ def spread(state: Record, model: Record, gain_sigma: float) -> None:
     state.offset_age_s += dt_s
     young = (OFFSET_TAIL_S / (OFFSET_TAIL_S + state.offset_age_s)) ** 2
     large_a = LARGE_OFFSET_C * model.capacity_ah
-    tail_a = OFFSET_TAIL * young * min(abs(x[OFFSET]), large_a)
+    tail_a = OFFSET_TAIL * young * (1 - state.zero.chance) * min(abs(x[OFFSET]), large_a)
+    walk_a = (OFFSET_WALK_C if block.current_as else DEAD_WALK_C) * model.capacity_ah
     if p[OFFSET, OFFSET] < large_a**2:
-        p[OFFSET, OFFSET] += ((OFFSET_WALK_C * model.capacity_ah) ** 2 + tail_a**2) * dt_s
+        p[OFFSET, OFFSET] += (walk_a**2 + tail_a**2) * dt_s
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import full_charge, kalman, load
+from bms_service.estimators.soc import full_charge, kalman, load, zero
 from bms_service.jit import Record, kernel
 
 SOC = 0
@@ -50,6 +50,7 @@ STATE = np.dtype(
         ("floor_soc", "f8"),  # Doubt that the covariance does not hold.
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
+        ("zero", zero.STATE),
     ],
     align=True,
 )

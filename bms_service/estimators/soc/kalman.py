@@ -75,6 +75,15 @@ def correct(state: Record, innovation: float, variance: float, held_from: int) -
 
 
 @kernel
+def measure(state: Record, index: int, innovation: float, sigma: float) -> None:
+    """Correct by a measurement of one state itself."""
+    size = len(state.mean)
+    for k in range(size):
+        state.sensitivity[k] = k == index
+    correct(state, innovation, project(state) + sigma**2, size)
+
+
+@kernel
 def limit(state: Record, index: int, low: float, high: float, held_from: int) -> None:
     """Bring one state within bounds, and move those before `held_from` as they correlate with it.
 

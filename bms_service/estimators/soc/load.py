@@ -4,16 +4,20 @@ A bridge that reports once a minute sends a snapshot. If successive snapshots ag
 speaks for its interval. If they do not, the recent mean is the better guess, and a doubtful one.
 """
 
+import math
+
 import numpy as np
 
 from bms_service.jit import Record, kernel
 
-MEMORY_S = 5000.0
+MEMORY_S = 7000.0
 """The load's statistics span about this long."""
 LARGEST_SHARE = 0.2
 """And at least five samples."""
 STEADY_S = 5.0
 """A changing load holds for about this long, so a snapshot says little of a longer time."""
+WITHHELD_SIGMAS = 2.0
+"""The count parts from the snapshots' own by no more than their scatter explains."""
 
 STATE = np.dtype(
     [
@@ -22,6 +26,7 @@ STATE = np.dtype(
         ("mean_a", "f8"),
         ("spread", "f8"),  # The variance about the mean.
         ("scatter", "f8"),  # Half the mean square of the step from one sample to the next.
+        ("withheld_as", "f8"),  # The snapshots' charge, less that counted.
     ],
     align=True,
 )
@@ -31,7 +36,7 @@ STATE = np.dtype(
 def forget(load: Record, step: Record) -> None:
     load.samples = 1.0
     load.last_a = load.mean_a = step.current_a
-    load.spread = load.scatter = 0.0
+    load.spread = load.scatter = load.withheld_as = 0.0
 
 
 @kernel
@@ -53,3 +58,20 @@ def over(load: Record, step: Record, window_s: float) -> tuple[float, float]:
     roughness = min(load.scatter / (load.spread + 1e-12), 1.0)
     current_a = step.mean_current_a + roughness * blind * (load.mean_a - step.mean_current_a)
     return current_a, blind * load.scatter
+
+
+@kernel
+def counted(load: Record, step: Record) -> tuple[float, float]:
+    """As `over`, for the whole interval. Call it once a step.
+
+    The mean lags a load that really changes, as the sun does. Then the snapshots count again.
+    """
+    current_a, variance = over(load, step, step.dt_s)
+    withheld_as = load.withheld_as + (step.mean_current_a - current_a) * step.dt_s
+    most_square = WITHHELD_SIGMAS**2 * variance * step.dt_s * MEMORY_S / 2
+    most_square = max(most_square, load.withheld_as**2)
+    load.withheld_as = withheld_as
+    if withheld_as**2 > most_square:
+        load.withheld_as = math.copysign(math.sqrt(most_square), withheld_as)
+        current_a += (withheld_as - load.withheld_as) / step.dt_s
+    return current_a, variance

@@ -157,7 +157,7 @@ def _take_current(window: Record, sample: Record, model: Record, step: Record) -
     sample.soc_per_a = step.dt_s / (3600 * step.capacity_ah)
     if not step.gap:
         load.watch(window.load, step)
-    sample.mean_current_a = sample.measured * load.over(window.load, step, step.dt_s)[0]
+    sample.mean_current_a = sample.measured * load.counted(window.load, step)[0]
     for k in range(PAIRS):
         sample.lags[k] = step.dt_s / model.tau_s[k]
         remembered_a, _ = load.over(window.load, step, min(step.dt_s, model.tau_s[k]))

@@ -13,6 +13,7 @@ STEP_RATIO = 5.0  # A step is this much larger than the changes on both sides of
 REBOUNDS = 1.2  # More than one, which a cell may show by itself.
 REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
 MOST_REBOUNDS = 6.0
+UNPROVEN_S = 600.0
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
 # An INA219 on the usual 0.1 ohm shunt ends at its 320 mV range, or at its register's 32,767.
 INA219_LIMITS_A = (3.2, 3.2767)
@@ -22,6 +23,7 @@ CLIPPING = np.dtype(
         ("peak_a", "f8"),  # The largest magnitude so far.
         ("repeats", "i8"),  # Identical readings in a row at that peak.
         ("rebounds", "f8"),  # Times that the load changed while the reading stayed at the peak.
+        ("unproven_s", "f8"),  # Time spent on the peak while that was not yet known for a limit.
         ("last_step_v", "f8"),
         ("fall_v", "f8"),  # The last step, if it was a sudden fall.
         ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
@@ -37,7 +39,7 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     size_a = abs(now_a)
     if size_a * AT_PEAK > clipping.peak_a:
         clipping.peak_a = size_a
-        clipping.rebounds = 0.0
+        clipping.rebounds = clipping.unproven_s = 0.0
     if size_a < MIN_PEAK_C * one_c_a:
         clipping.repeats = 0
         return False
@@ -50,6 +52,16 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
     range_a, register_a = INA219_LIMITS_A
     known = clipping.repeats >= 2 and min(abs(size_a - range_a), abs(size_a - register_a)) < 0.001
     return bool(at_peak and (known or clipping.rebounds >= REBOUNDS))
+
+
+@kernel
+def blind_steps(clipping: Record, clipped: bool, dt_s: float) -> float:
+    """How many steps' doubt this one carries: a proof of clipping also indicts the time before."""
+    if not clipped:
+        clipping.unproven_s = min(clipping.unproven_s + dt_s * (clipping.repeats > 0), UNPROVEN_S)
+        return 0.0
+    earlier_s, clipping.unproven_s = clipping.unproven_s, 0.0
+    return float(1 + earlier_s / max(dt_s, 1.0))
 
 
 @kernel
