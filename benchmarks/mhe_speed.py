@@ -1,17 +1,14 @@
-"""`hinf` beside filterpy and `joint-mhe` beside CasADi: `python -m benchmarks.mhe_speed`."""
+"""`hinf` beside filterpy and `joint-mhe` beside CasADi."""
 
-import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks import real_cells
 from benchmarks.mhe_casadi import SOLVERS, CasadiMhe, arguments_of
 from benchmarks.papers_cells import run_kernels, steps_of
-from benchmarks.scenarios import CELLS, DATA, cheap, load
+from benchmarks.scenarios import CELLS, cheap, load
 from benchmarks.yardstick import best_us, filterpy_us
 from bms_service.cell.gains import build_gains
 from bms_service.cell.model import build_model
@@ -40,7 +37,7 @@ def windows(model: Record, steps: NDArray[np.void], every: int) -> Iterator[tupl
             yield unsolved, np.roll(problem["stages"]["x"], -problem["first"], axis=0)
 
 
-def main(profile_path: Path) -> None:
+def report(profile_path: Path) -> None:
     profile = load_profile(profile_path)
     model = build_model(profile, CELL.capacity_ah)
     steps = steps_of(cheap(load(CELL, "la92_25c"), CELL.capacity_ah), CELL.capacity_ah)
@@ -64,10 +61,3 @@ def main(profile_path: Path) -> None:
             f"| joint-mhe | {mhe_us:.1f} | CasADi with {name} | {peer_us:.0f} "
             f"| {peer_us / mhe_us:.0f} | {apart:.0e} in {len(problems)} windows |"
         )
-
-
-if __name__ == "__main__":
-    if not DATA.is_dir():
-        sys.exit(f"no measured data in {DATA}")
-    with tempfile.TemporaryDirectory() as folder:
-        main(real_cells.fit(CELL, Path(folder)))

@@ -1,7 +1,4 @@
-"""`bms replay` as a whole process, beside filterpy's 3-state EKF. Linux only.
-
-python -m benchmarks.replay_speed
-"""
+"""`bms replay` as a whole process, beside filterpy's 3-state EKF. Linux only."""
 
 import gzip
 import os
@@ -67,7 +64,7 @@ def measure(*arguments: object) -> tuple[float, float]:
     return cpu_s, int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
-def main() -> None:
+def report() -> None:
     results, peers_us = [], []
     with tempfile.TemporaryDirectory() as folder:
         path, profile = Path(folder, "log"), Path(folder, "fitted.toml")
@@ -93,7 +90,3 @@ def main() -> None:
     for label, rows, cpu_s, peak_mb in results:
         ratio = peer_us * rows / cpu_s / 1e6
         print(f"| {label} | {rows:,} | {cpu_s:.1f} | {ratio:.1f} | {peak_mb:.0f} |")
-
-
-if __name__ == "__main__":
-    main()

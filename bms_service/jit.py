@@ -27,8 +27,17 @@ _IMPORT = re.compile(r"^from (bms_service[\w.]*) import (\([^)]*\)|.*)", re.MULT
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, and so needs no reference counting."""
+    return _compile(function, forceinline=False)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel on the path of every sample, where a call would cost as much as its work."""
+    return _compile(function, forceinline=True)
+
+
+def _compile(function: Function, **options: bool) -> Function:
     # No fastmath: it would remove the NaN checks.
-    compiled = numba.njit(error_model="numpy", nogil=True, _nrt=False)(function)
+    compiled = numba.njit(error_model="numpy", nogil=True, _nrt=False, **options)(function)
     if cache_dir() and function.__module__.startswith("bms_service."):
         usual = numba.config.CACHE_LOCATOR_CLASSES
         numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.SourceLocator"

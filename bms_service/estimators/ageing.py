@@ -12,7 +12,7 @@ from bms_service.estimators.capacity import learner as capacity
 from bms_service.estimators.capacity import meter, offset, rtls, slices
 from bms_service.estimators.health import forecast, indicator_map, resistance, slow_step
 from bms_service.estimators.health import learner as health
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 CHARGE_LOSS = {"li-ion": 0.01, "lfp": 0.01, "lead-acid": 0.2}
 """The most of a cycle's charge that the cell itself may lose."""
@@ -109,7 +109,7 @@ def advance(
     return slow_step.report(state, ageing, prior, model, ended)
 
 
-@kernel
+@inlined
 def _count(state: Record, model: Record, belief: Record, step: Record, loss: float) -> bool:
     """All that an ordinary sample costs. True if it completes a slice."""
     learner, gauge, scale = state.capacity, state.capacity.meter, state.health.scale

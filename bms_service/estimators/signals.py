@@ -35,6 +35,7 @@ BELIEF = np.dtype(
         ("resistance_known", "?"),  # The data, not the prior, now sets resistance_scale.
         ("offset_known", "?"),
         ("full", "?"),  # The cell is recognised as fully charged at this step.
+        ("busy_next", "?"),  # A hint that the next step will touch the estimator's whole state.
     ],
     align=True,
 )

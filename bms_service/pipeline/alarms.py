@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarm_table import ALARMS, BY_NAME, bit
 
 MAX_ALARMS = 32
@@ -47,7 +47,7 @@ def beyond(active: int, alarm: tuple[int, float], excess: float) -> int:
     return mask if excess > (-hysteresis if active & mask else 0.0) else 0
 
 
-@kernel
+@inlined
 def conditions(cell: Record, limits: Record) -> int:
     """The alarms that the cell's latest step calls for."""
     active, step, temperature_c = cell.alarms.active, cell.step, cell.guard.probe_c

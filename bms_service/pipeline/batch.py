@@ -7,27 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.estimators import ageing
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarms import conditions, debounce, shown
-from bms_service.pipeline.cell_state import CELL
 from bms_service.pipeline.digest import observe
 from bms_service.pipeline.guard.admit import MISLEADING, admit
 from bms_service.pipeline.guard.verdicts import ACCEPTED
 from bms_service.pipeline.outlook import follow_load
-from bms_service.pipeline.prefetch import LINE_BYTES, prefetch
+from bms_service.pipeline.prefetch import fetch_ahead
 from bms_service.pipeline.report import Table, describe
 from bms_service.pipeline.soc_dispatch import advance_soc, start_soc
 from bms_service.pipeline.standing import review
 
 FULL_AGAIN_SOC = 0.95  # A new full charge is an event only after the cell has been below this.
-
-CACHED_CELLS = 128  # Fewer stay in the processor's cache unasked.
-AHEAD = 2  # Samples: about the time that memory takes to answer.
-# The fields that every sample touches come first in each record.
-HOT_GUARD_BYTES, HOT_HEALTH_BYTES, HOT_SOC_BYTES = 448, 832, 1536
-_ALARMS_AT, _STANDING_AT, _GUARD_AT = (
-    dict(CELL.fields or {})[name][1] for name in ("alarms", "standing", "guard")
-)
 
 CHANGE = np.dtype(
     [
@@ -88,8 +79,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
         cell = tables.cells[sample.cell]
         if cell.estimator != tables.cells[batch.samples[first].cell].estimator:
             return
-        if len(tables.cells) > CACHED_CELLS and index + 2 * AHEAD < len(batch.samples):
-            _fetch(tables, batch.samples[index + AHEAD].cell, batch.samples[index + 2 * AHEAD].cell)
+        fetch_ahead(tables, batch.samples, index)
         setup = tables.setups[cell.setup_row]
         alarms, faults = shown(cell), cell.guard.faults
         verdict = batch.verdicts[index] = admit(cell.guard, setup.limits, sample, cell.step)
@@ -137,19 +127,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
             return
 
 
-@kernel
-def _fetch(tables: Tables, near: int, far: int) -> None:
-    """Fetch what every sample touches: one cell's row, and the rows that an earlier one names."""
-    cell = tables.cells[far]
-    prefetch(cell, 0, _ALARMS_AT + LINE_BYTES)
-    prefetch(cell, _STANDING_AT, _STANDING_AT + LINE_BYTES)
-    prefetch(cell, _GUARD_AT, _GUARD_AT + HOT_GUARD_BYTES)
-    prefetch(tables.health[near], 0, HOT_HEALTH_BYTES)
-    row = min(tables.cells[near].soc_row, len(tables.soc_states) - 1)
-    prefetch(tables.soc_states[row], 0, min(tables.soc_states.itemsize, HOT_SOC_BYTES))
-
-
-@kernel
+@inlined
 def _watch(cells: Table, number: int, limits: Record) -> bool:
     """Follow the load, the peers and the alarms. True at a new full charge."""
     cell = cells[number]

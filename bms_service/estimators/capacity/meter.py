@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bms_service.cell.circuit import relax, soc_at
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 SLICE_CHARGE = 0.025
 SLICE_HOURS = 0.5  # Three times the slowest RC pair, so a second idle slice is relaxed.
@@ -52,7 +52,7 @@ METER = np.dtype(
 )
 
 
-@kernel
+@inlined
 def count(
     meter: Record, offset: Record, model: Record, step: Record, full: bool, loss: float
 ) -> None:

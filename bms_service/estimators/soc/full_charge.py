@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 MARGIN = 0.015
 """How far below the charge voltage counts as at it, as a share of the working range."""
@@ -37,7 +37,7 @@ def forget(state: Record, step: Record) -> None:
     state.full = False
 
 
-@kernel
+@inlined
 def recognise(state: Record, belief: Record, model: Record, step: Record) -> bool:
     """Set `belief.full`. True on the one step at which the cell becomes full."""
     margin_v = MARGIN * (model.full_v - model.empty_v)

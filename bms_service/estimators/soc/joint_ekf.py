@@ -116,6 +116,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
             spread(state, model, _gain_sigma(step))
             belief.innovation_v = correct(state, model, step.temperature_c)
             open_block(state.block)
+        belief.busy_next = state.block.dt_s + step.dt_s >= BLOCK_S
     if full_charge.recognise(state.full_charge, belief, model, step):
         _hear_full(state, model)
     _tell(state, belief, model)

@@ -21,7 +21,7 @@ from bms_service.estimators.soc.joint_state import (
     SLOW,
     SOC,
 )  # fmt: skip
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 SOC_WALK = 1e-5
 """Per root second: the sensor's noise, and self-discharge."""
@@ -54,7 +54,7 @@ may move by this share of itself per root second, unless the load's stops have s
 LARGE_OFFSET_C = 0.1
 
 
-@kernel
+@inlined
 def count(state: Record, model: Record, step: Record) -> None:
     """Pass one sample's current through the mean, and add the sample to the block."""
     x, block, dt_s = state.mean, state.block, step.dt_s

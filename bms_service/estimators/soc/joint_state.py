@@ -39,7 +39,6 @@ BLOCK = np.dtype(
 
 STATE = np.dtype(
     [
-        *kalman.fields(SIZE),
         ("block", BLOCK),
         ("offset_age_s", "f8"),  # How long the offset has been watched.
         ("capacity_ah", "f8"),  # That which GAIN is relative to.
@@ -51,6 +50,7 @@ STATE = np.dtype(
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
         ("zero", zero.STATE),
+        *kalman.fields(SIZE),  # Last, since most samples touch only the mean.
     ],
     align=True,
 )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 
 def fields(size: int) -> list[Any]:
@@ -35,7 +35,7 @@ def fade(state: Record, index: int, keep: float, sigma: float) -> None:
     p[index, index] += (1 - keep**2) * sigma**2
 
 
-@kernel
+@inlined
 def mix(state: Record, index: int, keep: float, source: int, share: float) -> None:
     """Step P for x[index] <- keep x[index] + share x[source]."""
     p = state.covariance

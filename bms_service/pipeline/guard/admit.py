@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarm_table import bit
 from bms_service.pipeline.guard.clipping import CLIPPING, blind_steps, is_stuck, is_wrapped
 from bms_service.pipeline.guard.clock import CLOCK, check_time, gap_limit_s, tick
@@ -75,7 +75,7 @@ GUARD = np.dtype(
 )
 
 
-@kernel
+@inlined
 def admit(guard: Record, limits: Record, sample: Record, step: Record) -> int:
     """Fill `step` and return ACCEPTED, or leave it alone and return the reason."""
     if not (
@@ -124,7 +124,7 @@ def _impossible(guard: Record, sample: Record, fault: int) -> int:
     return IMPOSSIBLE
 
 
-@kernel
+@inlined
 def _is_spike(guard: Record, limits: Record, sample: Record) -> bool:
     """A jump that the other reading does not explain is believed only from its second sample."""
     dt_s = sample.time_s - guard.clock.time_s
@@ -152,7 +152,7 @@ def _is_spike(guard: Record, limits: Record, sample: Record) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _take_temperature(guard: Record, sample: Record, step: Record) -> None:
     """Hold the last good temperature: a probe often reports less often, or fails alone."""
     lowest_c, highest_c = POSSIBLE_TEMPERATURE_C
@@ -170,7 +170,7 @@ def _take_temperature(guard: Record, sample: Record, step: Record) -> None:
         guard.faults |= TEMPERATURE_SENSOR
 
 
-@kernel
+@inlined
 def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -> None:
     """Diagnose the sensor, and pass on only as much of its current as can be believed."""
     wiring, clipping = guard.wiring, guard.clipping

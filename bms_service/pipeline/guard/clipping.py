@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 AT_PEAK = 0.998  # The two ends of a range differ by a count.
 MIN_PEAK_C = 0.05  # A steady reading below this is a cell at rest.
@@ -33,7 +33,7 @@ CLIPPING = np.dtype(
 )
 
 
-@kernel
+@inlined
 def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c_a: float) -> bool:
     """Whether the reading rests on a limit. A regulated load is steady too, so ask for proof."""
     size_a = abs(now_a)

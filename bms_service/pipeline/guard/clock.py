@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.guard.verdicts import (
     ACCEPTED,
     DUPLICATE,
@@ -114,7 +114,7 @@ def stale_after_s(clock: Record) -> float:
     return float(max(STALE_PERIODS * clock.period_s, MIN_STALE_S))
 
 
-@kernel
+@inlined
 def tick(clock: Record, sample: Record, step: Record) -> None:
     """Take an accepted sample's time, and give the step its interval."""
     dt_s = sample.time_s - clock.time_s

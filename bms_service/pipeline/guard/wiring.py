@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import Record, inlined, kernel
 
 # Evidence is a bounded score. A sensor that has long been right takes longer to accuse, and
 # agreement outweighs disagreement because voltage and current are seldom read at one instant.
@@ -63,7 +63,7 @@ def is_flat(step_c: float, step_v: float) -> bool:
     return abs(step_c) > 2.0 and abs(step_v) < FLAT_V_PER_C * abs(step_c)
 
 
-@kernel
+@inlined
 def weigh_step(wiring: Record, next_c: float, next_v: float) -> None:
     """More discharge must lower the voltage, and by a believable amount.
 
@@ -93,7 +93,7 @@ def skip_step(wiring: Record) -> None:
     wiring.step_c = wiring.step_v = 0.0
 
 
-@kernel
+@inlined
 def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record) -> None:
     """A steady discharge must lower the voltage, and must end."""
     charge = current_c * step.dt_s * (1 / 3600)
