@@ -19,7 +19,13 @@ PERIOD_SAMPLES = 5  # The usual period is the median of this many intervals eith
 POSSIBLE = (0.4, 1.15)  # Of the cut-off, and of the charge voltage.
 
 _CELL = np.dtype(
-    [("soc", coulomb.STATE), ("belief", BELIEF), ("state", ageing.STATE), ("ageing", AGEING)],
+    [
+        ("soc", coulomb.STATE),
+        ("belief", BELIEF),
+        ("state", ageing.STATE),
+        ("wear", ageing.WEAR),
+        ("ageing", AGEING),
+    ],
     align=True,
 )
 
@@ -38,17 +44,17 @@ def full_discharges(log: Log, profile: Profile, model: Record) -> list[FullDisch
         return []
     cell = np.zeros(1, _CELL)[0]
     prior = ageing.build_prior(profile.model_copy(update={"ageing": None}), model)
-    ageing.start(cell["state"], cell["ageing"], prior, model, np.uint64(0))
+    ageing.start(cell["state"], cell["wear"], cell["ageing"], prior, model, np.uint64(0))
     coulomb.start(cell["soc"], cell["belief"], model, steps[0], math.nan, math.nan)
     found, row = [], 0
     while (row := _next_count(cell, prior, model, steps, row)) > 0:
-        state, wear = cell["state"], cell["state"]["health"]
+        state, wear = cell["state"], cell["wear"]
         found.append(
             FullDischarge(
                 cycles=float(cell["ageing"]["cycles"]),
                 soh=float(state["counted"]),
                 curve=wear["discharge"].copy(),
-                resistance_scale=float(wear["scale"]["value"]),
+                resistance_scale=float(wear["resistance_scale"]),
             )
         )
     return found
@@ -82,7 +88,7 @@ def _next_count(cell: Record, prior: Record, model: Record, steps: Record, first
         step = steps[row]
         step.capacity_ah = cell.ageing.counting_capacity_ah
         coulomb.advance(cell.soc, cell.belief, model, step)
-        ageing.advance(cell.state, cell.ageing, prior, model, cell.belief, step)
+        ageing.advance(cell.state, cell.wear, cell.ageing, prior, model, cell.belief, step)
         if cell.state.counts > counts:
             return row + 1
     return 0

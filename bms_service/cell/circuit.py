@@ -5,8 +5,8 @@ Current is positive on discharge. Every step is exact for a current that holds o
 
 import math
 
-from bms_service.cell.model import REFERENCE_K, ZERO_C_K
-from bms_service.jit import Record, kernel
+from bms_service.cell.model import PAIRS, REFERENCE_K, ZERO_C_K
+from bms_service.jit import Record, inlined, kernel
 
 CHARGING_KNEE_C = 0.01
 """The charge rate at which half of `charging_v` appears: a few times a float current."""
@@ -91,10 +91,26 @@ def resistances(
     return resistor(0), resistor(1), resistor(2), resistor(3)
 
 
+@inlined
+def decay(model: Record, pair: int, dt_s: float) -> float:
+    """exp(-dt / tau), kept from the last call: most steps of most cells are equally long."""
+    if dt_s != model.memo_dt_s:
+        model.memo_dt_s = dt_s
+        for k in range(PAIRS):
+            model.memo_decay[k] = math.exp(-dt_s / model.tau_s[k])
+    return float(model.memo_decay[pair])
+
+
 @kernel
 def relax(value: float, target: float, dt_s: float, tau_s: float) -> float:
     """Step a first-order lag exactly: x <- target + (x - target) exp(-dt / tau)."""
     return target + (value - target) * math.exp(-dt_s / tau_s)
+
+
+@inlined
+def relax_pair(model: Record, pair: int, value: float, target: float, dt_s: float) -> float:
+    """The same, for one of the circuit's RC pairs."""
+    return target + (value - target) * decay(model, pair, dt_s)
 
 
 @kernel
@@ -135,5 +151,5 @@ def pass_current(
     soc_change = -current_a * dt_s / (3600 * capacity_ah)
     cell.soc += soc_change
     cell.hysteresis = step_hysteresis(model, cell.hysteresis, soc_change)
-    for k, tau_s in enumerate(model.tau_s):
-        cell.rc_current_a[k] = relax(cell.rc_current_a[k], current_a, dt_s, tau_s)
+    for k in range(PAIRS):
+        cell.rc_current_a[k] = relax_pair(model, k, cell.rc_current_a[k], current_a, dt_s)

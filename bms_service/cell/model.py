@@ -26,6 +26,8 @@ MODEL = np.dtype(
         ("taper_c", "f8"),
         ("float_v", "f8"),  # Only a charger holds a cell above this. Infinite for lithium.
         ("tau_s", "f8", (PAIRS,)),
+        ("memo_dt_s", "f8"),  # For `circuit.decays`. NaN at first.
+        ("memo_decay", "f8", (PAIRS,)),
         ("activation_k", "f8"),
         ("resistance_sigma", "f8"),
         ("ocv_error_span", "f8"),
@@ -75,7 +77,7 @@ def build_model(
     model["full_soc"] = np.interp(model["full_v"], curves.ocv_v, curves.soc) if lowered else 1.0
 
     resistance = profile.resistance
-    model["tau_s"] = resistance.tau_s
+    model["tau_s"], model["memo_dt_s"] = resistance.tau_s, np.nan
     model["activation_k"] = resistance.activation_k
     model["resistance_sigma"] = resistance.sigma
     model["temperatures"] = len(resistance.temperature_c)

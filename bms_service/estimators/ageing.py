@@ -31,7 +31,7 @@ PRIOR = np.dtype(
     ],
     align=True,
 )
-STATE = slow_step.STATE
+STATE, WEAR = slow_step.STATE, health.LEARNER
 
 
 def build_prior(profile: Profile, model: Record) -> Record:
@@ -51,15 +51,16 @@ def build_prior(profile: Profile, model: Record) -> Record:
 
 @kernel
 def start(
-    state: Record, ageing: Record, prior: Record, model: Record, seed: int | np.uint64
+    state: Record, wear: Record, ageing: Record, prior: Record, model: Record, seed: int | np.uint64
 ) -> None:
     """Begin with a zeroed state and nothing known."""
     state.capacity.offset.sigma = state.capacity.offset.doubt = offset.START_SIGMA_C
     state.capacity.capacity = 1.0
-    state.health.tracker.filter.seed = seed
-    state.health.usual.temperature_c = 25.0
-    state.health.scale.growth = math.nan
-    resistance.restart(state.health.scale)
+    wear.tracker.filter.seed = seed
+    wear.usual.temperature_c = 25.0
+    state.scale.growth = math.nan
+    resistance.restart(state.scale)
+    wear.resistance_scale = state.scale.value
     ageing.capacity_ah = ageing.resistance_growth_ratio = math.nan
     _unknown_health(ageing)
     ageing.cycles = 0.0
@@ -75,12 +76,18 @@ def _unknown_health(ageing: Record) -> None:
 
 @kernel
 def advance(
-    state: Record, ageing: Record, prior: Record, model: Record, belief: Record, step: Record
+    state: Record,
+    wear: Record,
+    ageing: Record,
+    prior: Record,
+    model: Record,
+    belief: Record,
+    step: Record,
 ) -> bool:
     """Take one step. True when `capacity_ah` has changed enough to announce."""
     learner, gauge = state.capacity, state.capacity.meter
     follows = state.started and not (step.gap or step.suspect)
-    if follows and not _count(state, model, belief, step, prior.loss):
+    if follows and not _count(state, wear, model, belief, step, prior.loss):
         return False
     if not follows:
         bridged = (
@@ -88,31 +95,33 @@ def advance(
         )
         state.started, state.broken = not step.suspect, not bridged
 
-    state.health.time_s = step.time_s
+    wear.time_s = step.time_s
     ended = state.broken
     if gauge.sums.hours > 0:
-        ended = slow_step.close_slice(state, prior, model, belief)
+        ended = slow_step.close_slice(state, wear, prior, model, belief)
     if ended:
-        slow_step.end_swing(state, prior, model)
+        slow_step.end_swing(state, wear, prior, model)
     if state.broken:
         capacity.lose_track(learner)
         state.emptied = False
     elif gauge.sums.hours > 0:  # The slice that turned belongs to the next swing.
-        slow_step.add_slice(state, prior, model, belief.full)
+        slow_step.add_slice(state, wear, prior, model, belief.full)
 
     readable = not state.broken and learner.piece.soc_sigma < slices.MAX_SOC_SIGMA
     soc = learner.piece.soc if readable else belief.soc
-    resistance.locate(state.health.scale, model, soc, step.temperature_c)
+    resistance.locate(state.scale, model, soc, step.temperature_c)
     if state.broken or not follows:
         meter.resume(gauge, learner.offset, model, step)
     state.broken = state.cut_off = False
-    return slow_step.report(state, ageing, prior, model, ended)
+    return slow_step.report(state, wear, ageing, prior, model, ended)
 
 
 @inlined
-def _count(state: Record, model: Record, belief: Record, step: Record, loss: float) -> bool:
+def _count(
+    state: Record, wear: Record, model: Record, belief: Record, step: Record, loss: float
+) -> bool:
     """All that an ordinary sample costs. True if it completes a slice."""
-    learner, gauge, scale = state.capacity, state.capacity.meter, state.health.scale
+    learner, gauge, scale = state.capacity, state.capacity.meter, state.scale
     last_v, last_rate, last_count = gauge.voltage_v, gauge.rate, gauge.count
     steady = abs(last_rate - gauge.rc_rate[0]) < offset.STEADY_C and not gauge.gassing
     last_drop_v = resistance.drop_v(scale, gauge)
@@ -130,7 +139,7 @@ def _count(state: Record, model: Record, belief: Record, step: Record, loss: flo
     capacity.note_full(learner, model, belief.full)
 
     at_cutoff = step.voltage_v <= model.empty_v * (1 + EMPTY_MARGIN) and not state.emptied
-    if at_cutoff and 0 < gauge.rate < PULSE * state.health.usual.rate:
+    if at_cutoff and 0 < gauge.rate < PULSE * wear.usual.rate:
         past = max(model.empty_v - step.voltage_v, 0.0) / max(fall_v, 1e-6)
         state.empty_count = gauge.count - min(past, 1.0) * charge
         state.cut_off = state.emptied = True
@@ -142,11 +151,17 @@ def _count(state: Record, model: Record, belief: Record, step: Record, loss: flo
 
 @kernel
 def rebase(
-    state: Record, ageing: Record, prior: Record, model: Record, old_capacity_ah: float
+    state: Record,
+    wear: Record,
+    ageing: Record,
+    prior: Record,
+    model: Record,
+    old_capacity_ah: float,
 ) -> None:
     """The profile or the rated capacity changed: keep what still holds."""
-    learner, wear = state.capacity, state.health
-    resistance.restart(wear.scale)
+    learner = state.capacity
+    resistance.restart(state.scale)
+    wear.resistance_scale = state.scale.value
     wear.rtls_calibration.tied = wear.map_calibration.tied = False
     forecast.realign(wear.history, prior.fade)
     ratio = old_capacity_ah / model.capacity_ah
@@ -175,7 +190,13 @@ def rebase(
 
 
 def hear_refit(
-    state: Record, ageing: Record, model: Record, offset_c: float, size: float, size_sigma: float
+    state: Record,
+    wear: Record,
+    ageing: Record,
+    model: Record,
+    offset_c: float,
+    size: float,
+    size_sigma: float,
 ) -> None:
     """A refit is sure of the sensor's offset, and of the capacity over the rated one, `size`.
 
@@ -189,7 +210,7 @@ def hear_refit(
     if abs(offset_c - sensor["rate"]) < slow_step.OFFSET_SURPRISE_C:
         return
     capacity.distrust(learner, offset_c - sensor["rate"])
-    health.forget(state["health"])
+    health.forget(wear)
     sensor["rate"], learner["capacity"] = offset_c, size
     learner["memory"] = tuple((size / size_sigma) ** 2 * size**power for power in range(3))
     ageing["capacity_ah"] = ageing["counting_capacity_ah"] = size * model["capacity_ah"]

@@ -9,6 +9,7 @@ from bms_service.estimators import ageing
 from bms_service.pipeline.batch import Tables, rebase_health, restart_soc, start_health
 from bms_service.pipeline.cell_state import CELL, LINKS
 from bms_service.pipeline.digest import DIGEST
+from bms_service.pipeline.guard.clock import RECENT
 from bms_service.pipeline.pool import Pool
 from bms_service.pipeline.results import CHOICES
 from bms_service.pipeline.settings import CellSettings
@@ -19,12 +20,14 @@ GUESS_SIGMA = 0.02  # Of a user's initial SoC. The filter drops a guess that vol
 
 
 class Bank:
-    """A cell's number in the roster is its row in `cells` and in `health`."""
+    """A cell's number in the roster is its row in `cells`, `recent`, `capacity` and `health`."""
 
     def __init__(self, setups: Setups) -> None:
         self.setups = setups
         self.cells = Pool(CELL)
-        self.health = Pool(ageing.STATE)
+        self.recent = Pool(RECENT)
+        self.capacity = Pool(ageing.STATE)
+        self.health = Pool(ageing.WEAR)
         self.digests = Pool(DIGEST)
         self.soc_states = [Pool(module.STATE) for module in ESTIMATORS.values()]
         self.setup_of: list[Setup] = []
@@ -39,6 +42,8 @@ class Bank:
             self.setups.gains.rows,
             self.setups.priors.rows,
             self.soc_states[estimator].rows,
+            self.recent.rows,
+            self.capacity.rows,
             self.health.rows,
             self.digests.rows,
         )
@@ -46,7 +51,8 @@ class Bank:
     def add(self, name: tuple[str, str], settings: CellSettings, *, learning: bool) -> None:
         setup = self.setups.acquire(settings)
         number = self.cells.take()
-        self.health.take()
+        for pool in (self.recent, self.capacity, self.health):
+            pool.take()
         self.setup_of.append(setup)
         cell = self.cells.rows[number]
         cell["estimator"] = estimator = list(ESTIMATORS).index(setup.estimator)
@@ -67,6 +73,7 @@ class Bank:
         cell = self.cells.rows[number]
         links = [int(cell[link]) for link in LINKS]
         self.cells.clear(number)
+        self.recent.clear(number)
         for link, value in zip(LINKS, links, strict=True):
             cell[link] = value
         cell["guess"] = math.nan
@@ -99,6 +106,7 @@ class Bank:
     def restart_health(self, number: int, name: tuple[str, str]) -> None:
         # Seeded by name, so that a cell draws the same numbers in every driver.
         seed = np.frombuffer(hashlib.sha256("/".join(name).encode()).digest(), "<u8")[0]
+        self.capacity.clear(number)
         self.health.clear(number)
         start_health(self.tables(number), number, seed)
 

@@ -46,6 +46,8 @@ class Tables(NamedTuple):
     priors: Table
     soc_states: Table
     """Of one estimator."""
+    recent: Table
+    capacity: Table
     health: Table
     digests: Table
 
@@ -82,7 +84,8 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
         fetch_ahead(tables, batch.samples, index)
         setup = tables.setups[cell.setup_row]
         alarms, faults = shown(cell), cell.guard.faults
-        verdict = batch.verdicts[index] = admit(cell.guard, setup.limits, sample, cell.step)
+        verdict = admit(cell.guard, tables.recent[sample.cell], setup.limits, sample, cell.step)
+        batch.verdicts[index] = verdict
         batch.accepted[index] = verdict == ACCEPTED
         cursor.sample = index + 1
         resized = full = False
@@ -103,8 +106,9 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
             else:
                 advance_soc(state, cell, model, gains)
             if setup.limits.has_capacity:
-                health, prior = tables.health[sample.cell], tables.priors[setup.prior_row]
-                resized = ageing.advance(health, cell.ageing, prior, model, belief, step)
+                slow, wear = tables.capacity[sample.cell], tables.health[sample.cell]
+                prior = tables.priors[setup.prior_row]
+                resized = ageing.advance(slow, wear, cell.ageing, prior, model, belief, step)
             if cell.digest_row >= 0 and observe(
                 tables.digests[cell.digest_row], belief, model, step
             ):
@@ -158,7 +162,9 @@ def start_health(tables: Tables, number: int, seed: int) -> None:
     cell = tables.cells[number]
     setup = tables.setups[cell.setup_row]
     prior = tables.priors[setup.prior_row]
-    ageing.start(tables.health[number], cell.ageing, prior, setup.model, seed)
+    ageing.start(
+        tables.capacity[number], tables.health[number], cell.ageing, prior, setup.model, seed
+    )
 
 
 @kernel
@@ -166,4 +172,6 @@ def rebase_health(tables: Tables, number: int, old_ah: float) -> None:
     cell = tables.cells[number]
     setup = tables.setups[cell.setup_row]
     prior = tables.priors[setup.prior_row]
-    ageing.rebase(tables.health[number], cell.ageing, prior, setup.model, old_ah)
+    ageing.rebase(
+        tables.capacity[number], tables.health[number], cell.ageing, prior, setup.model, old_ah
+    )

@@ -194,7 +194,8 @@ class Pipeline:
         belief, model = row["belief"], bank.setups.table.rows[row["setup_row"]]["model"]
         if handover:
             found = handover.offset_c, handover.size, handover.size_sigma
-            hear_refit(bank.health.rows[cell], row["ageing"], model, *found)
+            state, wear = bank.capacity.rows[cell], bank.health.rows[cell]
+            hear_refit(state, wear, row["ageing"], model, *found)
             belief["offset_a"] = handover.offset_c * model["capacity_ah"]
             belief["offset_known"] = True
             if not math.isnan(handover.soc):

@@ -28,7 +28,6 @@ _HEAD = 0, _at(CELL, "alarms.since_s")
 _STANDING = _at(CELL, "standing"), _at(CELL, "standing.usual_lag")
 _GUARD = _at(CELL, "guard"), _at(CELL, "guard.clock.behind_time_s")
 _METER = 0, _at(AGEING, "capacity.offset.anchored")
-_RESISTANCE = _at(AGEING, "health.scale.steps"), _at(AGEING, "health.discharge")
 _SOC = 0, _at(JOINT_EKF, "covariance")
 _COVARIANCE = _SOC[1], JOINT_EKF.itemsize
 
@@ -63,8 +62,7 @@ def fetch_ahead(tables: Record, samples: Record, index: int) -> None:
     _fetch(far, _HEAD)
     _fetch(far, _STANDING)
     _fetch(far, _GUARD)
-    _fetch(tables.health[near], _METER)
-    _fetch(tables.health[near], _RESISTANCE)
+    _fetch(tables.capacity[near], _METER)
     row = min(tables.cells[near].soc_row, len(tables.soc_states) - 1)
     _fetch(tables.soc_states[row], _SOC)
     if tables.cells[near].belief.busy_next:

@@ -17,6 +17,8 @@ def _rows(bank: Bank, number: int) -> dict[str, tuple[Pool, int]]:
     cell = bank.cells.rows[number]
     rows = {
         "cell": (bank.cells, number),
+        "recent": (bank.recent, number),
+        "capacity": (bank.capacity, number),
         "health": (bank.health, number),
         bank.setup_of[number].estimator: (bank.soc_states[cell["estimator"]], cell["soc_row"]),
     }

@@ -12,6 +12,10 @@ from bms_service.estimators.signals import AGEING, BELIEF, STEP
 STEPS = 20_000
 
 
+def blank(*kinds):
+    return [np.zeros(1, kind)[0] for kind in kinds]
+
+
 def wild_steps(model, random):
     """Cycles of sorts, whose size, pace and noise keep changing, with gaps and faults."""
 
@@ -49,18 +53,18 @@ def test_outputs_are_ordered_and_finite_or_unknown(chemistry, with_fit):
         profile = profile.model_copy(update={"ageing": fit})
     model = build_model(profile, 1.0)
     prior = ageing.build_prior(profile, model)
-    state, belief, out = (np.zeros(1, kind)[0] for kind in (ageing.STATE, BELIEF, AGEING))
-    ageing.start(state, out, prior, model, np.uint64(1))
+    state, wear, belief, out = blank(ageing.STATE, ageing.WEAR, BELIEF, AGEING)
+    ageing.start(state, wear, out, prior, model, np.uint64(1))
     rows = np.zeros(STEPS, AGEING)
     for index, step in enumerate(wild_steps(model, np.random.default_rng(int(with_fit)))):
         belief["soc"], belief["full"] = 0.5, step["voltage_v"] >= model["full_v"]
-        ageing.advance(state, out, prior, model, belief, step)
+        ageing.advance(state, wear, out, prior, model, belief, step)
         rows[index] = out
 
     assert not any(np.isinf(rows[field]).any() for field in AGEING.names)
     assert np.all((rows["counting_capacity_ah"] > 0) & (rows["counting_capacity_sigma_ah"] > 0))
     assert np.all(np.diff(rows["cycles"]) >= 0)
-    assert np.isfinite(state["health"]["tracker"]["filter"]["particles"].tolist()).all()
+    assert np.isfinite(wear["tracker"]["filter"]["particles"].tolist()).all()
     assert np.isfinite(rows["soh"]).any()
     for field in ("soh", "cycles_left"):
         known = rows[np.isfinite(rows[field])]
@@ -72,9 +76,9 @@ def test_outputs_are_ordered_and_finite_or_unknown(chemistry, with_fit):
 def test_a_refit_sets_the_offset_only_where_nothing_else_has(own_doubt_c, capacity_ah):
     profile = load_profile("lfp")
     model = build_model(profile, 2.0)
-    state, out = np.zeros(1, ageing.STATE)[0], np.zeros(1, AGEING)[0]
-    ageing.start(state, out, ageing.build_prior(profile, model), model, np.uint64(1))
+    state, wear, out = blank(ageing.STATE, ageing.WEAR, AGEING)
+    ageing.start(state, wear, out, ageing.build_prior(profile, model), model, np.uint64(1))
     state["capacity"]["offset"]["doubt"] = own_doubt_c
-    ageing.hear_refit(state, out, model, 0.02, 0.9, 0.02)
+    ageing.hear_refit(state, wear, out, model, 0.02, 0.9, 0.02)
     assert out["capacity_ah"] == pytest.approx(capacity_ah, nan_ok=True)
     assert (state["capacity"]["offset"]["rate"] == 0.02) == (own_doubt_c == 0.01)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from bms_service.cell.circuit import relax, soc_at
+from bms_service.cell.circuit import relax_pair, soc_at
 from bms_service.jit import Record, inlined, kernel
 
 SLICE_CHARGE = 0.025
@@ -77,7 +77,7 @@ def count(
     sums.count += hours * meter.count
     sums.temperature_c += hours * step.temperature_c
     for k in range(3):
-        meter.rc_rate[k] = relax(meter.rc_rate[k], rate, step.dt_s, model.tau_s[k])
+        meter.rc_rate[k] = relax_pair(model, k, meter.rc_rate[k], rate, step.dt_s)
         sums.rc_rate[k] += hours * meter.rc_rate[k]
     if rate > 0:
         sums.discharged += hours * rate

@@ -15,7 +15,6 @@ from bms_service.estimators.health import (
     forecast,
     indicator_map,
     ladder,
-    resistance,
     tracker,
 )
 from bms_service.jit import Record, kernel
@@ -38,7 +37,7 @@ PLAUSIBLE = (0.05, 3.0)
 LEARNER = np.dtype(
     [
         ("usual", discharge.LOAD),
-        ("scale", resistance.SCALE),
+        ("resistance_scale", "f8"),
         ("discharge", discharge.DISCHARGE),
         ("ladder", ladder.LADDER),
         ("reading", tracker.READING),
@@ -81,7 +80,7 @@ def stranded(learner: Record, model: Record, rate: float, temperature_c: float) 
     for _ in range(12):
         soc = (low + high) / 2
         r0, r1, r2, r3 = resistances(model, soc, temperature_c)
-        drop_v = learner.scale.value * (r0 + r1 + r2 + r3) * rate * model.capacity_ah
+        drop_v = learner.resistance_scale * (r0 + r1 + r2 + r3) * rate * model.capacity_ah
         if ocv(model, soc) - drop_v < model.empty_v:
             low = soc
         else:
@@ -121,7 +120,7 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
             reading.bias = math.hypot(reading.bias, (learner.map_calibration.factor - 1) / 2)
         calibration.apply(learner.map_calibration, reading)
     elif rungs.made and span > 0:
-        discharge.refer(curve, rungs.load, model, learner.scale.value)
+        discharge.refer(curve, rungs.load, model, learner.resistance_scale)
         if not ladder.read(rungs, curve, model, reading):
             return
     else:
@@ -169,7 +168,7 @@ def remember(learner: Record, model: Record) -> None:
 def _make_ladder(learner: Record, model: Record) -> None:
     rungs, curve, known = learner.ladder, learner.discharge, learner.tracker
     rungs.load.rate, rungs.load.temperature_c = curve.load.rate, curve.load.temperature_c
-    discharge.refer(curve, rungs.load, model, learner.scale.value)
+    discharge.refer(curve, rungs.load, model, learner.resistance_scale)
     ladder.make(rungs, curve, model, known.soh, known.bias)
 
 
@@ -178,7 +177,7 @@ def _read_map(learner: Record, prior: Record, model: Record) -> bool:
     table, curve = prior.indicator_map, learner.discharge
     if not table.present or discharge.span(curve) < indicator_map.MIN_SPAN:
         return False
-    discharge.refer(curve, table.load, model, learner.scale.value)
+    discharge.refer(curve, table.load, model, learner.resistance_scale)
     return indicator_map.read(table, curve, model, learner.reading)
 
 

@@ -37,33 +37,35 @@ STATE = np.dtype(
         ("announced", "f8"),  # The capacity of the last event.
         ("reported_cycles", "f8"),
         ("reported_s", "f8"),
+        ("scale", resistance.SCALE),
         ("capacity", capacity.LEARNER),
-        ("health", health.LEARNER),
     ],
     align=True,
 )
+"""All that an ordinary sample touches. The far larger `wear`, a `health.LEARNER`, is kept apart."""
 
 
 @kernel
-def close_slice(state: Record, prior: Record, model: Record, belief: Record) -> bool:
+def close_slice(state: Record, wear: Record, prior: Record, model: Record, belief: Record) -> bool:
     """Read the open slice. True if it ends the swing."""
-    learner, wear = state.capacity, state.health
+    learner = state.capacity
     sums = learner.meter.sums
     learner.piece.hysteresis = belief.hysteresis
-    resistance.settle(wear.scale, sums.discharged, sums.hours)
-    slices.read(learner.piece, learner.meter, model, wear.scale)
+    resistance.settle(state.scale, sums.discharged, sums.hours)
+    wear.resistance_scale = state.scale.value
+    slices.read(learner.piece, learner.meter, model, state.scale)
     state.broken |= not capacity.count_slice(learner, prior.loss)
     wear.cycles = learner.cycles
     if capacity.has_turned(learner) or (learner.idle_slices > 2 and state.broken):
         return True
-    add_slice(state, prior, model, belief.full)
+    add_slice(state, wear, prior, model, belief.full)
     return bool(state.broken or state.cut_off)
 
 
 @kernel
-def add_slice(state: Record, prior: Record, model: Record, full: bool) -> None:
+def add_slice(state: Record, wear: Record, prior: Record, model: Record, full: bool) -> None:
     """Give the slice to the swing, and to the discharge curve; then open the next."""
-    learner, curve = state.capacity, state.health.discharge
+    learner, curve = state.capacity, wear.discharge
     gauge, piece = learner.meter, learner.piece
     was_discharging, offset_c = learner.swing.direction > 0, learner.offset.rate
     was_unsure = learner.offset.doubt > OFFSET_SURPRISE_C
@@ -71,14 +73,14 @@ def add_slice(state: Record, prior: Record, model: Record, full: bool) -> None:
     if abs(learner.offset.rate - offset_c) > OFFSET_SURPRISE_C:
         capacity.distrust(learner, learner.offset.rate - offset_c)
         if was_unsure:  # Otherwise the sensor has changed, and the past stands.
-            health.forget(state.health)
+            health.forget(wear)
     if learner.swing.direction > 0 and not was_discharging:
         curve.size, curve.from_full, curve.load.weight = 0, learner.topped, 0.0
         curve.began_at, curve.began_hours = gauge.opened_at, gauge.hours
         curve.origin = learner.top_count if learner.topped else gauge.opened_at
         curve.doubt = learner.top_doubt if learner.topped else gauge.doubt
     if learner.swing.direction > 0 and piece.moved >= meter.IDLE_CHARGE:
-        health.note_load(state.health, gauge.sums)
+        health.note_load(wear, gauge.sums)
         discharge.add(curve, piece, model, gauge.hours)
     meter.open_slice(gauge)
     if state.broken or gauge.count < state.empty_count - RECHARGE:
@@ -86,9 +88,9 @@ def add_slice(state: Record, prior: Record, model: Record, full: bool) -> None:
 
 
 @kernel
-def end_swing(state: Record, prior: Record, model: Record) -> None:
+def end_swing(state: Record, wear: Record, prior: Record, model: Record) -> None:
     """Hand what the swing showed to RTLS and to the UPF."""
-    learner, wear = state.capacity, state.health
+    learner = state.capacity
     gauge, swing, reading = learner.meter, learner.swing, wear.reading
     if swing.direction <= 0:
         wear.discharge.size = 0
@@ -123,11 +125,13 @@ def end_swing(state: Record, prior: Record, model: Record) -> None:
 
 
 @kernel
-def report(state: Record, ageing: Record, prior: Record, model: Record, ended: bool) -> bool:
+def report(
+    state: Record, wear: Record, ageing: Record, prior: Record, model: Record, ended: bool
+) -> bool:
     """Bring `ageing` up to date. The SoC filter gets a new capacity only when a swing has ended."""
-    learner, wear = state.capacity, state.health
+    learner = state.capacity
     ageing.cycles = learner.cycles
-    ageing.resistance_growth_ratio = wear.scale.growth
+    ageing.resistance_growth_ratio = state.scale.growth
     stale = learner.cycles > state.reported_cycles + 1 or wear.time_s > state.reported_s + 86400
     if stale or (ended and wear.tracker.time_s == wear.time_s):
         state.reported_cycles, state.reported_s = learner.cycles, wear.time_s

@@ -2,7 +2,7 @@
 
 import math
 
-from bms_service.cell.circuit import charging_rise, step_hysteresis
+from bms_service.cell.circuit import charging_rise, decay, step_hysteresis
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.soc import kalman, load
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA
@@ -69,7 +69,7 @@ def count(state: Record, model: Record, step: Record) -> None:
     state.fault_soc += hidden
 
     for k in range(PAIRS):
-        keep = math.exp(-dt_s / model.tau_s[k])
+        keep = decay(model, k, dt_s)
         current_a, variance = load.over(state.load, step, model.tau_s[k] * (1 - keep))
         x[RC1 + k] += (1 - keep) * (current_a - x[OFFSET] - x[RC1 + k])
         block.rc_keep[k] *= keep

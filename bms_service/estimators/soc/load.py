@@ -26,6 +26,7 @@ STATE = np.dtype(
         ("mean_a", "f8"),
         ("spread", "f8"),  # The variance about the mean.
         ("scatter", "f8"),  # Half the mean square of the step from one sample to the next.
+        ("roughness", "f8"),  # Their ratio: 1 if each sample is unrelated to the last.
         ("withheld_as", "f8"),  # The snapshots' charge, less that counted.
     ],
     align=True,
@@ -36,16 +37,17 @@ STATE = np.dtype(
 def forget(load: Record, step: Record) -> None:
     load.samples = 1.0
     load.last_a = load.mean_a = step.current_a
-    load.spread = load.scatter = load.withheld_as = 0.0
+    load.spread = load.scatter = load.roughness = load.withheld_as = 0.0
 
 
 @kernel
 def watch(load: Record, step: Record) -> None:
     load.samples += 1
-    share = max(min(step.dt_s / MEMORY_S, LARGEST_SHARE), 1 / load.samples)
+    share = max(min(step.dt_s * (1 / MEMORY_S), LARGEST_SHARE), 1 / load.samples)
     load.mean_a += share * (step.current_a - load.mean_a)
     load.spread += share * ((step.current_a - load.mean_a) ** 2 - load.spread)
     load.scatter += share * ((step.current_a - load.last_a) ** 2 / 2 - load.scatter)
+    load.roughness = min(load.scatter / (load.spread + 1e-12), 1.0)
     load.last_a = step.current_a
 
 
@@ -55,8 +57,7 @@ def over(load: Record, step: Record, window_s: float) -> tuple[float, float]:
     if step.mean_current_a != step.current_a:  # The source sends on change, so all was seen.
         return step.mean_current_a, 0.0
     blind = window_s**2 / (window_s**2 + STEADY_S**2)
-    roughness = min(load.scatter / (load.spread + 1e-12), 1.0)
-    current_a = step.mean_current_a + roughness * blind * (load.mean_a - step.mean_current_a)
+    current_a = step.mean_current_a + load.roughness * blind * (load.mean_a - step.mean_current_a)
     return current_a, blind * load.scatter
 
 

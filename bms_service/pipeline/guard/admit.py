@@ -76,7 +76,7 @@ GUARD = np.dtype(
 
 
 @inlined
-def admit(guard: Record, limits: Record, sample: Record, step: Record) -> int:
+def admit(guard: Record, recent: Record, limits: Record, sample: Record, step: Record) -> int:
     """Fill `step` and return ACCEPTED, or leave it alone and return the reason."""
     if not (
         math.isfinite(sample.time_s)
@@ -90,7 +90,7 @@ def admit(guard: Record, limits: Record, sample: Record, step: Record) -> int:
         return _impossible(guard, sample, VOLTAGE_RANGE)
     if abs(sample.current_a) > limits.possible_a:
         return _impossible(guard, sample, CURRENT_UNIT)
-    verdict = check_time(guard.clock, sample)
+    verdict = check_time(guard.clock, recent, sample)
     if verdict != ACCEPTED:
         return verdict
     if _is_spike(guard, limits, sample):
@@ -99,7 +99,7 @@ def admit(guard: Record, limits: Record, sample: Record, step: Record) -> int:
     # A sample with none before it cannot be checked, until the next two both deny it.
     guard.denied = guard.jumped and (guard.clock.count == 1 or step.gap)
     guard.denied &= abs(sample.voltage_v - guard.voltage_v) * limits.voltage_scale > JUMP_V
-    tick(guard.clock, sample, step)
+    tick(guard.clock, recent, sample, step)
     guard.faults = guard.lasting_faults = guard.impossible = 0
     guard.jumped = False
     step.voltage_v = sample.voltage_v * limits.per_cell

@@ -42,14 +42,15 @@ CLOCK = np.dtype(
         ("behind_since_s", "f8"),  # On the arrival clock.
         ("repeating", "?"),  # That run is known to be a redelivery.
         ("first_mark", "u4"),
-        ("marks", "u4", (MARKS,)),
     ],
     align=True,
 )
+RECENT = np.dtype([("marks", "u4", (MARKS,))])
+"""Kept apart from the clock, which every sample touches."""
 
 
 @kernel
-def check_time(clock: Record, sample: Record) -> int:
+def check_time(clock: Record, recent: Record, sample: Record) -> int:
     """Accept a later time, or an earlier one once it is clear that the clock went back."""
     if sample.flags & UNTIMED:
         if sample.flags & RETAINED:
@@ -62,11 +63,11 @@ def check_time(clock: Record, sample: Record) -> int:
         return DUPLICATE
     if sample.flags & RETAINED:
         return OLD_RETAINED
-    return _check_earlier(clock, sample)
+    return _check_earlier(clock, recent, sample)
 
 
 @kernel
-def _check_earlier(clock: Record, sample: Record) -> int:
+def _check_earlier(clock: Record, recent: Record, sample: Record) -> int:
     ahead_s = sample.time_s - clock.behind_time_s
     if clock.behind == 0 or ahead_s < 0 or (ahead_s > MAX_PERIOD_S and not clock.repeating):
         clock.behind = 1
@@ -79,7 +80,7 @@ def _check_earlier(clock: Record, sample: Record) -> int:
     mark = _mark(sample)
     seen = mark == clock.first_mark
     for index in range(MARKS):
-        seen |= clock.marks[index] == mark
+        seen |= recent.marks[index] == mark
     could_repeat = sample.time_s >= clock.first_time_s
     if seen or (could_repeat and sample.flags & BACKLOG):
         clock.repeating = True
@@ -115,7 +116,7 @@ def stale_after_s(clock: Record) -> float:
 
 
 @inlined
-def tick(clock: Record, sample: Record, step: Record) -> None:
+def tick(clock: Record, recent: Record, sample: Record, step: Record) -> None:
     """Take an accepted sample's time, and give the step its interval."""
     dt_s = sample.time_s - clock.time_s
     waited_s = sample.arrival_s - clock.arrival_s
@@ -142,7 +143,7 @@ def tick(clock: Record, sample: Record, step: Record) -> None:
     step.period_s = clock.period_s if clock.period_s > 0 else 1.0
     step.gap = gap
     if clock.count % MARK_EVERY == 0:
-        clock.marks[clock.count // MARK_EVERY % MARKS] = _mark(sample)
+        recent.marks[clock.count // MARK_EVERY % MARKS] = _mark(sample)
     clock.count += 1
     clock.behind = 0
     clock.gap_s = dt_s if gap else 0.0
