@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from benchmarks.mhe_casadi import SOLVERS, CasadiMhe, arguments_of
 from benchmarks.papers_cells import run_kernels, steps_of
 from benchmarks.scenarios import CELLS, cheap, load
-from benchmarks.yardstick import best_us, filterpy_us
+from benchmarks.yardstick import best_us, filterpy_us, paired
 from bms_service.cell.gains import build_gains
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import load_profile
@@ -43,21 +43,25 @@ def report(profile_path: Path) -> None:
     steps = steps_of(cheap(load(CELL, "la92_25c"), CELL.capacity_ah), CELL.capacity_ah)
     steps["capacity_sigma_ah"] = 0.02 * CELL.capacity_ah
     gains = build_gains(profile, model)
-    hinf_us = best_us(lambda: run_kernels(hinf, model, steps, (np.nan, 0.0), gains), len(steps), 50)
-    peer_us = filterpy_us()
-    mhe_us = best_us(lambda: run_kernels(joint_mhe, model, steps), len(steps))
-
     print("| Kernel | CPU us a sample | Peer | Its CPU us | Ratio | Largest difference in SoC |")
     print("|---|--:|---|--:|--:|--:|")
-    print(f"| hinf | {hinf_us:.3f} | filterpy's EKF | {peer_us:.1f} | {peer_us / hinf_us:.0f} | |")
+    ours_us, peer_us, ratio = paired(
+        lambda: best_us(lambda: run_kernels(hinf, model, steps, (np.nan, 0.0), gains), len(steps)),
+        lambda: filterpy_us(100),
+    )
+    print(f"| `hinf` | {ours_us:.3f} | filterpy's EKF | {peer_us:.1f} | {ratio:.0f} | |")
     unsolved, ours = zip(*windows(model, steps, EVERY), strict=True)
     problems = [arguments_of(window, model) for window in unsolved]
     for name in SOLVERS:
         peer = CasadiMhe(name)
         theirs = np.array([peer.solve(problem) for problem in problems])
         apart = np.abs(theirs - np.array(ours))[..., SOC].max()
-        peer_us = best_us(lambda p=peer: [p.solver(**each) for each in problems], len(problems), 3)
+        ours_us, peer_us, ratio = paired(
+            lambda: best_us(lambda: run_kernels(joint_mhe, model, steps), len(steps), 1),
+            lambda p=peer: best_us(lambda: [p.solver(**one) for one in problems], len(problems), 1),
+            rounds=9,
+        )
         print(
-            f"| joint-mhe | {mhe_us:.1f} | CasADi with {name} | {peer_us:.0f} "
-            f"| {peer_us / mhe_us:.0f} | {apart:.0e} in {len(problems)} windows |"
+            f"| `joint-mhe` | {ours_us:.1f} | CasADi with {name} | {peer_us:.0f} | {ratio:.0f} "
+            f"| {apart:.0e} in {len(problems)} windows |"
         )

@@ -1,12 +1,14 @@
 """The whole default pipeline's cost per sample, beside filterpy's EKF in the same run."""
 
 import time
+from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.scenarios import CELLS, cheap, load
-from benchmarks.yardstick import best_us, filterpy_us
+from benchmarks.yardstick import filterpy_us, paired
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.telemetry.rejections import Rejections
@@ -16,15 +18,16 @@ from bms_service.telemetry.samples import SAMPLE, Samples
 CELL = CELLS["Panasonic"]
 PAUSE_S = 6 * 3600
 PACK_CELLS = 16
+ROUNDS, ROUND_S = 25, 40
 
 
-def drive_cycles(count: int) -> Samples:
+def drive_cycles(times: int) -> Samples:
     """A real drive cycle through a cheap sensor, repeated with an unlogged charge between."""
     log = cheap(load(CELL, "la92_25c"), CELL.capacity_ah)
-    samples = np.zeros((count, len(log.time_s)), SAMPLE)
+    samples = np.zeros((times, len(log.time_s)), SAMPLE)
     for name in ("time_s", "voltage_v", "current_a", "temperature_c"):
         samples[name] = getattr(log, name)
-    samples["time_s"] += (log.time_s[-1] + PAUSE_S) * np.arange(count)[:, None]
+    samples["time_s"] += (log.time_s[-1] + PAUSE_S) * np.arange(times)[:, None]
     samples["arrival_s"] = samples["time_s"]
     return samples.ravel()
 
@@ -38,34 +41,42 @@ def new_pipeline(profile: Path, cells: int) -> Pipeline:
     return pipeline
 
 
-def long_log_us(profile: Path) -> float:
-    samples = drive_cycles(70)
-    pipelines = [new_pipeline(profile, 1) for _ in range(3)]
-    return best_us(lambda: pipelines.pop().step(samples), len(samples), len(pipelines))
+def long_log(profile: Path) -> Iterator[float]:
+    """The cost of a sample in each part of a million rows."""
+    pipeline = new_pipeline(profile, 1)
+    for part in np.array_split(drive_cycles(72), ROUNDS):
+        yield _step_s(pipeline, part) * 1e6 / len(part)
 
 
-def many_cells_us(profile: Path, cells: int, seconds: int = 600) -> float:
+def many_cells(profile: Path, cells: int) -> Iterator[float]:
     """One batch a second, each pack at its own place in the cycle. The first is not timed."""
     pipeline, log = new_pipeline(profile, cells), drive_cycles(1)
-    starts = np.random.default_rng(0).integers(0, len(log) - seconds, cells // PACK_CELLS + 1)
-    starts = starts.repeat(PACK_CELLS)[:cells]
-    spent_s = 0.0
-    for second in range(seconds + 1):
-        batch = log[starts + second]
+    last = len(log) - ROUNDS * ROUND_S - 1
+    rows = np.random.default_rng(0).integers(0, last, cells).repeat(PACK_CELLS)[:cells]
+
+    def second_s(second: int) -> float:
+        batch = log[rows + second]
         batch["cell"] = np.arange(cells)
-        start_s = time.process_time()
-        pipeline.step(batch)
-        spent_s += (time.process_time() - start_s) * (second > 0)
-    return 1e6 * spent_s / (cells * seconds)
+        return _step_s(pipeline, batch)
+
+    second_s(0)
+    for first in count(1, ROUND_S):
+        yield sum(map(second_s, range(first, first + ROUND_S))) * 1e6 / (cells * ROUND_S)
+
+
+def _step_s(pipeline: Pipeline, samples: Samples) -> float:
+    start_s = time.process_time()
+    pipeline.step(samples)
+    return time.process_time() - start_s
 
 
 def report(profile: Path) -> None:
-    peer_us = filterpy_us()
-    print("| Work | CPU us a sample | Times filterpy |\n|---|---|---|")
-    for name, cost_us in {
-        "filterpy's 3-state EKF": peer_us,
-        "Pipeline, one cell's log of a million rows": long_log_us(profile),
-        "Pipeline, batches of 1,000 cells": many_cells_us(profile, 1000),
-        "Pipeline, batches of 10,000 cells": many_cells_us(profile, 10000),
+    print("| The whole default pipeline | CPU us a sample | filterpy's | Ratio |")
+    print("|---|--:|--:|--:|")
+    for name, costs_us in {
+        "One cell's log of a million rows": long_log(profile),
+        "Batches of 1,000 cells": many_cells(profile, 1000),
+        "Batches of 10,000 cells": many_cells(profile, 10000),
     }.items():
-        print(f"| {name} | {cost_us:.3g} | {peer_us / cost_us:.0f} |")
+        ours, theirs, ratio = paired(costs_us.__next__, lambda: filterpy_us(1000, 1), ROUNDS)
+        print(f"| {name} | {ours:.2f} | {theirs:.1f} | {ratio:.0f} |")

@@ -17,7 +17,15 @@ def best_us(run: Callable[[], object], count: int, repeats: int = 5) -> float:
     return 1e6 * min(seconds) / count
 
 
-def filterpy_us(count: int = 5000) -> float:
+def paired(
+    ours_us: Callable[[], float], theirs_us: Callable[[], float], rounds: int = 25
+) -> tuple[float, float, float]:
+    """Medians of both costs, and of their ratio. They take turns, so that both meet like noise."""
+    ours, theirs = np.transpose([(ours_us(), theirs_us()) for _ in range(rounds)])
+    return float(np.median(ours)), float(np.median(theirs)), float(np.median(theirs / ours))
+
+
+def filterpy_us(count: int = 5000, repeats: int = 5) -> float:
     """One predict and one update for SoC and two RC pairs, with a cubic OCV and fixed matrices."""
     ekf = ExtendedKalmanFilter(dim_x=3, dim_z=1, dim_u=1)
     keep = np.exp(-1 / np.array([8.0, 60.0]))
@@ -38,4 +46,4 @@ def filterpy_us(count: int = 5000) -> float:
             ekf.predict(u=current_a)
             ekf.update(voltage_v, slope, voltage)
 
-    return best_us(run, count)
+    return best_us(run, count, repeats)

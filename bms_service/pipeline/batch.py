@@ -81,7 +81,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
         cell = tables.cells[sample.cell]
         if cell.estimator != tables.cells[batch.samples[first].cell].estimator:
             return
-        fetch_ahead(tables, batch.samples, index)
+        fetch_ahead(tables, batch.samples, index, 0)
         setup = tables.setups[cell.setup_row]
         alarms, faults = shown(cell), cell.guard.faults
         verdict = admit(cell.guard, tables.recent[sample.cell], setup.limits, sample, cell.step)
@@ -97,6 +97,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
             step.capacity_ah = cell.ageing.counting_capacity_ah
             step.capacity_sigma_ah = cell.ageing.counting_capacity_sigma_ah
             state, gains = tables.soc_states[cell.soc_row], tables.gains[cell.gains_row]
+            fetch_ahead(tables, batch.samples, index, 1)
             misled = cell.guard.denied or (faults ^ cell.guard.faults) & MISLEADING != 0
             if misled:
                 belief.offset_known = False
@@ -105,6 +106,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
                 cell.guess = math.nan
             else:
                 advance_soc(state, cell, model, gains)
+            fetch_ahead(tables, batch.samples, index, 2)
             if setup.limits.has_capacity:
                 slow, wear = tables.capacity[sample.cell], tables.health[sample.cell]
                 prior = tables.priors[setup.prior_row]
@@ -113,6 +115,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
                 tables.digests[cell.digest_row], belief, model, step
             ):
                 cursor.attend = sample.cell
+            fetch_ahead(tables, batch.samples, index, 3)
             full = _watch(tables.cells, sample.cell, setup.limits)
             if len(batch.estimates):
                 estimate = batch.estimates[cursor.accepted]

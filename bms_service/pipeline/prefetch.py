@@ -39,7 +39,7 @@ def _prefetch(typing_context: Any, row: Any, offset: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         address = builder.gep(builder.bitcast(arguments[0], pointer), [arguments[1]])
-        builder.call(function, [address, word(0), word(3), word(1)])  # Read, keep, as data.
+        builder.call(function, [address, word(0), word(2), word(1)])  # Data, into level 2.
 
     return types.void(row, types.intp), emit
 
@@ -54,16 +54,20 @@ def _fetch(row: Record, span: tuple[int, int]) -> None:
 
 
 @inlined
-def fetch_ahead(tables: Record, samples: Record, index: int) -> None:
-    """Fetch a later sample's row of `cells`, and the rows that a nearer one's names."""
+def fetch_ahead(tables: Record, samples: Record, index: int, turn: int) -> None:
+    """Fetch a later sample's rows, in four turns between the work: all at once would stall."""
     if len(tables.cells) <= CACHED_CELLS or index + 2 * AHEAD >= len(samples):
         return
     near, far = samples[index + AHEAD].cell, tables.cells[samples[index + 2 * AHEAD].cell]
-    _fetch(far, _HEAD)
-    _fetch(far, _STANDING)
-    _fetch(far, _GUARD)
-    _fetch(tables.capacity[near], _METER)
-    row = min(tables.cells[near].soc_row, len(tables.soc_states) - 1)
-    _fetch(tables.soc_states[row], _SOC)
-    if tables.cells[near].belief.busy_next:
-        _fetch(tables.soc_states[row], _COVARIANCE)
+    soc_state = tables.soc_states[min(tables.cells[near].soc_row, len(tables.soc_states) - 1)]
+    if turn == 0:
+        _fetch(far, _HEAD)
+        _fetch(far, _STANDING)
+    elif turn == 1:
+        _fetch(soc_state, _SOC)
+        if tables.cells[near].belief.busy_next:
+            _fetch(soc_state, _COVARIANCE)
+    elif turn == 2:
+        _fetch(tables.capacity[near], _METER)
+    else:
+        _fetch(far, _GUARD)
