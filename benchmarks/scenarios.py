@@ -33,7 +33,7 @@ CELLS = {
         test=("us06_25c", "us06_10c", "us06_0c", "la92_25c", "la92_10c", "la92_m10c", "hwfet_25c",
               "udds_0c"),
         held_out=("cycle2_25c", "cycle2_10c", "hwfetb_25c", "hwfet_10c", "hwfet_m10c", "la92_0c",
-                  "udds_m10c"),
+                  "udds_m10c", "cycle2_0c", "cycle2_m10c", "hwfet_0c", "us06_m10c"),
     ),
     "CALCE": Cell(
         "calce_inr18650_20r", "li-ion", 2.157,

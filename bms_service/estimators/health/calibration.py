@@ -10,7 +10,7 @@ from bms_service.jit import Record, kernel
 # test is lopsided: a flat OCV can read half as high again, but a new cell seldom reads low.
 NEW_SIGMA = 0.015  # Of a new cell about its rating.
 NEW_SIGMAS = (1.5, 3.0)  # How far below and above the rating such a reading may lie...
-LOW_SIGMA = 0.05  # ...counting at most this sigma below.
+LOW_SIGMA = 0.085  # ...counting at most this sigma below.
 WORN_ALLOWANCE = 0.11  # The interval then reaches this much lower, in case the cell was not new.
 SHAPE_DOUBT = 0.1  # Of the fade since the tie.
 SHAPE_SPAN = 0.02  # The fade over which a bias that is not `lasting` changes.
