@@ -1,6 +1,6 @@
 """Every speed figure, each beside its peer in the same run: `python -m benchmarks.speed`.
 
-Run it on an idle machine. It takes about a quarter of an hour.
+Run it on an idle machine. It takes about ten minutes.
 """
 
 import argparse

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bms_service.cell.circuit import ocv, resistances
+from bms_service.cell.circuit import lookup, ocv, resistances
 from bms_service.jit import Record, kernel
 
 LOAD_MEMORY_S = 300.0  # Long enough to average a duty cycle, short enough to follow a new load.
@@ -84,12 +84,14 @@ def _until_full_s(cell: Record, model: Record) -> float:
     belief = cell.belief
     charging_a = -cell.load.mean_a
     end_a = min(TAPER_END_C * model.capacity_ah, charging_a)
-    width = (1 - belief.soc) / SLICES
-    hours = 0.0
+    room, hours = max(model.full_soc - belief.soc, 0.0), 0.0
     for index in range(SLICES):
-        soc = belief.soc + (index + 0.5) * width
+        # The slices narrow towards full, where the taper is.
+        middle = (index + 0.5) / SLICES
+        soc, width = model.full_soc - room * middle**2, 2 * room * middle / SLICES
         r0, r1, r2, r3 = resistances(model, soc, cell.step.temperature_c)
-        taper_a = (model.full_v - ocv(model, soc)) / (belief.resistance_scale * (r0 + r1 + r2 + r3))
+        headroom_v = model.full_v - ocv(model, soc) - lookup(model.hysteresis_v, soc)
+        taper_a = headroom_v / (belief.resistance_scale * (r0 + r1 + r2 + r3))
         hours += width * cell.step.capacity_ah / max(min(charging_a, taper_a), end_a)
     return 3600 * hours
 

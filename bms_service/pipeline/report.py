@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.circuit import resistances
+from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import MISLEADING
@@ -15,8 +16,6 @@ from bms_service.pipeline.results import FAULT, OK, STALE
 from bms_service.pipeline.standing import known_capacity_ah, presumed_capacity_ah
 
 Table = NDArray[np.void]
-
-SIZE_SIGMAS = 1.65  # Under 1.96, since a refit's doubt in the size is mostly a thin, far tail.
 
 
 @kernel
@@ -43,7 +42,7 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
     blind = cell.alarms.active & MISLEADING
     least = 1.0 if blind else 0.0
     if cell.digest_row >= 0:  # No filter sees how far a learned profile's SoC 0 is from the true.
-        least += SIZE_SIGMAS * digests[cell.digest_row].size_sigma * (1 - belief.soc)
+        least += Z95 * digests[cell.digest_row].size_sigma * (1 - belief.soc)
     estimate.soc_low = max(min(belief.soc_low, belief.soc - least), 0.0)
     estimate.soc_high = min(max(belief.soc_high, belief.soc + least), 1.0)
     if not limits.has_capacity:

@@ -50,7 +50,7 @@ MISFIT_S = 100.0
 
 OUTLIER_SIGMAS = 3.0
 """A larger innovation pulls no harder than this one would, as with Huber's loss."""
-REPEATING, REPEAT_DEPTH = 3.0, 0.25
+REPEATING, REPEAT_DEPTH = 6.0, 0.25
 """The OCV errs alike in every cycle, while the filter takes each pass for news. So once this many
 capacities have passed, the interval also holds that error, up to this share of the depth below
 full."""
