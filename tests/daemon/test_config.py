@@ -6,6 +6,7 @@ import pytest
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.config import Config, default_state_dir, load_config
+from bms_service.runtime.fleet.settings import FleetSettings
 from bms_service.runtime.mqtt_settings import MqttSettings
 
 
@@ -24,6 +25,11 @@ def test_the_manual_lists_every_key_and_its_example_loads(load):
     keys = {*Config.model_fields, *MqttSettings.model_fields, *CellSettings.model_fields}
     assert {key for cell in cells for key in re.findall(r"\w+", cell)} == keys
     assert load(page.split("```")[1].removeprefix("toml")).settings_for("van", "3").profile == "lfp"
+
+
+def test_the_fleet_page_lists_every_key():
+    page = (Path(__file__).parents[2] / "docs" / "fleet.md").read_text()
+    assert [key for key in FleetSettings.model_fields if f"| `{key}` |" not in page] == []
 
 
 def test_listeners_default_to_loopback():
