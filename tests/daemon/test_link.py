@@ -65,7 +65,7 @@ def test_only_what_is_acknowledged_is_forgotten(mosquitto):
             await link.subscribe(["t"])
             link.send([("t", b"%d" % n) for n in range(5)], qos=1)
             link.ack((await receive(link, 5, ack=False))[:3])
-            await link.drain()
+            await link.subscribe(["t"])  # Its reply shows that the broker has read the acks.
         async with connect(settings, "keeper") as link:
             assert link.behind
             return await receive(link, 2)
