@@ -89,7 +89,7 @@ def real_hinf(folder: Path) -> None:
              "Coverage", "Mean width")  # fmt: skip
     for name in ("Panasonic", "CALCE"):
         cell = CELLS[name]
-        for kind, files in (("test", cell.test), ("further", cell.held_out)):
+        for kind, files in (("test", cell.test), ("held-out", cell.held_out)):
             for scenario in ("mid", "bias"):
                 each = real_cells.score_files(cell, files, scenario, _profile(name, folder), "hinf")
                 rmse, coverage, width = each.mean(axis=0)

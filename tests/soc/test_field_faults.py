@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bms_service.calibration.gains import with_gains
 from bms_service.cell.circuit import soc_at
 from bms_service.cell.profile import save_profile
 from bms_service.runtime.replay import replay_log
@@ -22,7 +23,8 @@ def replay(request, tmp_path):
         profile = chemistry
         if replay.fitted:
             profile = str(tmp_path / "cell.toml")
-            save_profile(fitted_profile(chemistry), profile)
+            made = fitted_profile(chemistry)
+            save_profile(with_gains(made) if settings.get("estimator") else made, profile)
         done = replay_log(log, profile=profile, capacity_ah=CAPACITY_AH, learn=False, **settings)
         fulls = sum(event.event == "full_charge" for event in done.events)
         return done.estimates, log.soc_ref[done.accepted], fulls
@@ -70,13 +72,16 @@ def test_a_drain_that_the_sensor_misses_is_followed_by_voltage(replay):
 
 
 @pytest.mark.parametrize("period_s", [1, 60])
-@pytest.mark.parametrize("from_full", [True, False])
-def test_weak_sun_on_lfp_is_no_full_charge(replay, from_full, period_s):
+@pytest.mark.parametrize(
+    ("from_full", "estimator"), [(True, "joint-ekf"), (False, "joint-ekf"), (True, "hinf")]
+)
+def test_weak_sun_on_lfp_is_no_full_charge(replay, from_full, estimator, period_s):
     cell = true_cell("lfp", soc=1.0 if from_full else 0.61, dt_s=period_s)
     before = [cell.rest(120), cell.discharge(0.3 * CAPACITY_AH, to_soc=0.6), cell.rest(1800)]
     sun = cell.run(np.full(600 // period_s, -0.02 * CAPACITY_AH))
     sun["voltage_v"] = 3.40
-    estimates, truth, fulls = replay("lfp", measured(*before, sun, cell.rest(600)))
+    log = measured(*before, sun, cell.rest(600))
+    estimates, truth, fulls = replay("lfp", log, estimator=estimator)
     since = estimates["time_s"] >= before[-1]["time_s"][-1, 0]
     assert np.ptp(estimates["soc"][since]) < (0.03 if from_full else 0.1)
     assert holds(estimates, truth)[since].all()
@@ -205,6 +210,25 @@ def test_clipped_current_widens_the_interval_and_teaches_nothing(replay, chemist
     assert width(clipped)[-601] > 1.3 * width(whole)[-601]
     assert holds(clipped, truth).mean() > 0.98
     assert clipped["resistance_ohm"][-1] == pytest.approx(whole["resistance_ohm"][-1], rel=0.1)
+
+
+def test_a_swapped_cell_is_read_afresh(replay):
+    cell = true_cell("li-ion", soc=0.5)
+    before = cell.discharge(pulses(0.4), to_soc=0.2)
+    cell.cells["soc"] = 0.95
+    estimates, truth, _ = replay("li-ion", measured(before, cell.run(pulses(0.4)[:900])))
+    assert abs(estimates["soc"] - truth)[-600:].max() < 0.1
+    assert holds(estimates, truth)[-600:].all()
+
+
+def test_lfp_does_not_stay_full_through_a_drain_that_the_sensor_misses(replay):
+    cell = true_cell("lfp", dt_s=30)
+    log = measured(cell.rest(3600), cell.discharge(0.03 * CAPACITY_AH, to_soc=0.1))
+    estimates, truth, _ = replay("lfp", log._replace(current_a=0 * log.current_a))
+    assert abs(estimates["soc"][-1] - truth[-1]) < 0.1
+    assert estimates["soc"][truth < 0.3].max() < 0.4
+    if replay.fitted:  # A generic curve is too doubtful for this: see the model's limits.
+        assert holds(estimates, truth)[truth < 0.3].mean() > 0.9
 
 
 def test_a_wrong_initial_soc_is_overruled(replay):

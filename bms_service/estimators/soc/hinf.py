@@ -34,6 +34,7 @@ ERROR_LASTS_S = 45.0  # In the start-up, samples closer than this repeat one vol
 UNSEEN_C = 0.5  # The doubt in the load before a start, or in a gap.
 LOST_SIGMAS = 2.0  # A lasting voltage error beyond this is an error of SoC...
 MOST_BIAS_C = 0.25  # ...unless this much bias and noise in the current explains it.
+LIGHT_C, PATIENCE_S = 0.1, 1800.0  # A charge this weak may lift the voltage for this long.
 NEGLIGIBLE = 0.003  # Of SoC. The start-up ends when its own error is below this.
 
 _SCHEDULE = np.dtype(
@@ -61,6 +62,7 @@ STATE = np.dtype(
         ("start_variance", "f8"),  # Of the SoC error from the start and from unseen current.
         ("unseen_a", "f8", (PAIRS,)),  # The doubt in each RC current from the same.
         ("lasting_v", "f8"),  # The voltage error, smoothed.
+        ("disputed_s", "f8"),
         ("past", PAST),
         ("load", load.STATE),
         ("full_charge", full_charge.STATE),
@@ -83,7 +85,7 @@ def start(
     state.schedule.row, state.dt_s = -1, -1.0
     # A guess that stands is left to the table's gain, which a biased sensor cannot mislead.
     state.start_variance, state.steady_sigma = (0.0, sigma) if soc == soc_guess else (sigma**2, 0.0)
-    state.lasting_v = 0.0
+    state.lasting_v = state.disputed_s = 0.0
     clear(belief)
     for k in range(PAIRS):
         state.unseen_a[k] = UNSEEN_C * model.capacity_ah
@@ -115,6 +117,9 @@ def advance(state: Record, belief: Record, model: Record, step: Record, gains: R
     belief.innovation_v = error_v = rest_v - ocv_v
     doubt_v = near.doubt_v + DROP_DOUBT * model.resistance_sigma * abs(drop_v)
     doubt_v += near.total_ohm * step.current_sigma_a
+
+    if _disputes(state, belief, model, step, doubt_v):
+        error_v, rest_v = 0.0, ocv_v
 
     state.lasting_v += settling[1] * (near.unmasking * error_v - state.lasting_v)
     if abs(state.lasting_v) > LOST_SIGMAS * doubt_v:
@@ -180,6 +185,18 @@ def _reschedule(near: Record, model: Record, gains: Record, row: int, temperatur
         loop_ohm += gains.rc[row, k] * near.pair_ohm[k]
     near.unmasking = loop_ohm / near.total_ohm
     near.steady_a_per_v = gains.soc[row] / loop_ohm
+
+
+@kernel
+def _disputes(state: Record, belief: Record, model: Record, step: Record, doubt_v: float) -> bool:
+    """For a while, set aside a voltage that a weak charge lifts too high, as sun does to LFP."""
+    weak = -LIGHT_C * model.capacity_ah < step.current_a < 0
+    likely_v = LOST_SIGMAS * doubt_v + state.schedule.slope_v * belief.soc_sigma
+    if weak and belief.innovation_v > likely_v:
+        state.disputed_s += step.dt_s
+        return bool(state.disputed_s < PATIENCE_S)
+    state.disputed_s = 0.0
+    return False
 
 
 @kernel

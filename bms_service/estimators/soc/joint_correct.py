@@ -40,7 +40,8 @@ ERROR_BEND = 2.5  # the OCV's distance from the secant,
 ERROR_RISE = 0.6  # and the charging rise.
 # The lasting error, beside the profile's own, as shares of...
 SHAPE_RISE = 0.33  # the charging rise,
-SHAPE_BEYOND = 3e-5  # and the voltage, per degree beyond the profile's temperatures.
+SHAPE_WARMER = 3e-5  # and the voltage, per degree above the profile's temperatures,
+SHAPE_COLDER = 0.0025  # or the OCV's slope per degree below them, where charge is slow to come out.
 # White noise, as shares of...
 NOISE_VOLTAGE = 0.0004  # the voltage, for the sensor,
 NOISE_RESIDUAL = 0.55  # the fit's residual,
@@ -96,6 +97,8 @@ def correct(state: Record, model: Record, temperature_c: float) -> float:
     innovation_v = block.voltage_vs * per_s - predicted_v
     if trust.is_gassing(state, model, block.voltage_vs * per_s - rest_v):
         return float(innovation_v)
+    open_v = block.voltage_vs * per_s + scale * drop_v - rise_v
+    trust.weigh_refutal(state, model, open_v, abs(scale * drop_v) + rise_v)
     above_v = innovation_v + h[ERROR] * x[ERROR]
     disputed = trust.disputes(state, model, above_v, residual_v, scale * drop_v)
     if disputed or trust.leaves_knee(state, model):
@@ -132,11 +135,11 @@ def _secant(state: Record, model: Record, rest_v: float) -> tuple[float, float]:
 def _shape_sigma(state: Record, model: Record, temperature_c: float, rise_v: float) -> float:
     x = state.mean
     coldest_c, warmest_c = model.temperature_c[0], model.temperature_c[model.temperatures - 1]
-    beyond_c = max(coldest_c - temperature_c, temperature_c - warmest_c, 0.0)
+    beyond_v = SHAPE_WARMER * model.full_v * max(temperature_c - warmest_c, 0.0)
+    if temperature_c < coldest_c:
+        beyond_v = SHAPE_COLDER * ocv_slope(model, 0.5, 0.3) * (coldest_c - temperature_c)
     return math.sqrt(
-        lookup(model.ocv_sigma_v, x[SOC]) ** 2
-        + (SHAPE_RISE * rise_v) ** 2
-        + (SHAPE_BEYOND * model.full_v * beyond_c) ** 2
+        lookup(model.ocv_sigma_v, x[SOC]) ** 2 + (SHAPE_RISE * rise_v) ** 2 + beyond_v**2
     )
 
 

@@ -51,7 +51,7 @@ RELAXING_C, RELAXING_SOC = 0.7, 0.2
 LONG_GAP_SIGMA = 0.15
 """After a gap that adds more doubt than this, the SoC is read afresh."""
 PATIENCE_S = 1800.0
-"""So it is when the voltage has been disputed for this long."""
+"""So it is when the voltage has been disputed, or has refuted the SoC, for this long."""
 RC_GUESS, USUAL_C, USUAL_TIMES = 0.6, 0.1, 7.0
 """The load before the first sample is taken as this share of its current, plus a usual load, but
 that at most this many times the current."""
@@ -88,6 +88,7 @@ def start(
     guessed = soc == soc_guess
     _place(state, model, step, soc, sigma if guessed else _widen(model, step, soc, sigma))
     state.misfit = state.fault_soc = state.passed = 0.0
+    state.blind = False
     zero.forget(state.zero, carried)
     load.forget(state.load, step)
     full_charge.forget(state.full_charge, step)
@@ -104,7 +105,8 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     if belief.full and step.voltage_v >= model.float_v:
         # The current now only makes gas: it says nothing of the charge, or of the sensor.
         _place(state, model, step, model.full_soc, full_charge.SIGMA)
-    elif state.disputed_s > PATIENCE_S:
+    elif max(state.disputed_s, state.refuted_s) > PATIENCE_S:
+        state.blind = step.current_a == 0
         _read_afresh(state, model, step, UNKNOWN_SIGMA)
     elif step.gap:
         _cross_gap(state, model, step)
@@ -170,7 +172,7 @@ def _place(state: Record, model: Record, step: Record, soc: float, sigma: float)
     kalman.restart(state, HYSTERESIS, 1 - (1 + WORKED_HYSTERESIS) * worked, HYSTERESIS_SIGMA)
     kalman.restart(state, ERROR, 0.0, 1.0)
     kalman.restart(state, SHAPE, 0.0, 1.0)
-    state.disputed_s = state.floor_soc = 0.0
+    state.disputed_s = state.refuted_s = state.floor_soc = 0.0
     open_block(state.block)
 
 

@@ -25,6 +25,8 @@ from bms_service.jit import Record, inlined, kernel
 
 SOC_WALK = 1e-5
 """Per root second: the sensor's noise, and self-discharge."""
+BLIND_WALK = 1e-3
+"""The same, once the voltage has shown that a sensor which reads zero is missing a load."""
 GASSING = 1.0
 """The doubt in how much of a charge is stored, per share of the voltage that is charging rise."""
 RC_SHARED = 0.5
@@ -98,7 +100,9 @@ def spread(state: Record, model: Record, gain_sigma: float) -> None:
     kalman.mix(state, SOC, 1.0, OFFSET, soc_per_a)
     kalman.mix(state, SOC, 1.0, GAIN, block.counted_soc)
     gassing = GASSING * charging_rise(model, x[SOC], x[RC2]) / model.full_v
-    p[SOC, SOC] += block.count_variance + SOC_WALK**2 * dt_s + gassing**2 * moved
+    state.blind &= block.current_as == 0
+    walk = BLIND_WALK if state.blind else SOC_WALK
+    p[SOC, SOC] += block.count_variance + walk**2 * dt_s + gassing**2 * moved
     for k in range(PAIRS):
         kalman.mix(state, RC1 + k, block.rc_keep[k], OFFSET, block.rc_keep[k] - 1)
         p[RC1 + k, RC1 + k] += block.rc_variance[k]

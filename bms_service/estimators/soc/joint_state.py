@@ -45,6 +45,8 @@ STATE = np.dtype(
         ("misfit", "f8"),  # The recent mean square of the voltage that was left unexplained.
         ("fault_soc", "f8"),  # The charge that the recent sensor faults may have hidden.
         ("disputed_s", "f8"),  # How long the voltage has been set aside.
+        ("refuted_s", "f8"),  # How long it has ruled the SoC out.
+        ("blind", "?"),  # It did so, and the sensor has read exactly zero since.
         ("passed", "f8"),  # The charge that has moved either way, in capacities.
         ("floor_soc", "f8"),  # Doubt that the covariance does not hold.
         ("load", load.STATE),

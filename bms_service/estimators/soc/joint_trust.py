@@ -2,7 +2,7 @@
 
 import math
 
-from bms_service.cell.circuit import lookup, ocv_slope
+from bms_service.cell.circuit import lookup, ocv, ocv_slope, soc_at
 from bms_service.estimators.soc.joint_state import GAIN, OFFSET, RC2, RC3, SHAPE, SIZE, SOC
 from bms_service.jit import Record, kernel
 
@@ -16,6 +16,10 @@ KNEE, KNEE_REACH, LEAVING_C = 2.0, 0.006, 0.15
 current out of it may be an offset, which the knee shows best."""
 GASSING_C, GASSING_SIGMAS = 0.002, 2.0
 """Lead-acid is counted, and its voltage ignored, while a charge above this lingers."""
+REFUTED_SIGMAS, REFUTED_DROP, REFUTED_SOC = 2.0, 0.8, 0.03
+"""With this much doubt and this share of its drop, a voltage must miss SoC by this to refute it."""
+PLAIN_MISS = 0.06
+"""Of the working range. A larger miss wears out the filter's patience by its square."""
 TELLING_SOC = 0.03
 """Where the OCV's doubt is worth more SoC than this, its error would pass for one of capacity."""
 
@@ -51,6 +55,28 @@ def disputes(
     p[SOC, SOC] += (LIGHT_C / 3600) ** 2 * block.dt_s * (block.dt_s + 2 * state.disputed_s)
     state.disputed_s += block.dt_s
     return True
+
+
+@kernel
+def weigh_refutal(state: Record, model: Record, rest_v: float, drop_v: float) -> None:
+    """Count the time for which no SoC near the estimate could give this open-circuit voltage.
+
+    The filter itself would explain it away: at a knee its error terms are large.
+    """
+    soc = state.mean[SOC]
+    miss_v = rest_v - ocv(model, soc)
+    margin_v = REFUTED_DROP * abs(drop_v) + lookup(model.hysteresis_v, soc)
+    if abs(miss_v) > margin_v:
+        sigma_v = lookup(model.ocv_sigma_v, soc_at(model, rest_v))
+        margin_v = math.hypot(margin_v, REFUTED_SIGMAS * sigma_v)
+        reach = REFUTED_SOC + REFUTED_SIGMAS * math.sqrt(state.covariance[SOC, SOC])
+        near_v = ocv(model, soc + math.copysign(reach, miss_v))
+        excess_v = math.copysign(1.0, miss_v) * (rest_v - near_v) - margin_v
+        if excess_v > 0:
+            plainness = excess_v / (PLAIN_MISS * (model.full_v - model.empty_v))
+            state.refuted_s += state.block.dt_s * max(plainness**2, 1.0)
+            return
+    state.refuted_s = max(state.refuted_s - state.block.dt_s, 0.0)
 
 
 @kernel
