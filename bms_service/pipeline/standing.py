@@ -73,7 +73,9 @@ def review(cells: NDArray[np.void], number: int) -> None:
             shortfall = _shortfall(cell, peer)
             rated += not math.isnan(shortfall)
             stronger += beyond(standing.alarms, _WEAK_CELL, shortfall) != 0
-    if peers and not cell.step.suspect:
+    if cell.next_in_string == number:  # It has been taken out of its string.
+        standing.alarms = 0
+    elif peers and not cell.step.suspect:
         leak = _leak(standing, cell.belief.soc, soc_sum / peers, sigma, cell.step.time_s)
         # On a flat curve two filters can part by themselves, so the voltage must show it too.
         if voltage_sum / peers < (1 + LEAK_VOLTAGE) * cell.step.voltage_v:

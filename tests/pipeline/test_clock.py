@@ -22,6 +22,14 @@ def test_a_backlog_of_any_length_counts_once():
     assert same(final(np.concatenate([samples[:3000], again]))[1], final(samples)[1])
 
 
+@pytest.mark.parametrize(("rows", "jump_s"), [(2500, 365 * 86400), (slice(2500, None), -300)])
+def test_a_wrong_time_in_a_backlog_does_not_cost_the_rest(rows, jump_s):
+    samples, _ = drive(3600)
+    samples["flags"] = BACKLOG
+    samples["time_s"][rows] += jump_s
+    assert final(samples)[0].accepted_total >= len(samples) - 4
+
+
 def test_one_late_sample_is_dropped():
     samples, _ = drive(100)
     made, _ = final(samples[[*range(50), 51, 50, *range(52, 100)]])

@@ -60,6 +60,12 @@ def test_a_sensor_that_dies_reading_zero_goes_stale():
     assert made.estimates()["status"] == STALE
 
 
+def test_a_reversed_sign_shows_on_a_slow_lfp_discharge():
+    samples = as_samples(SENSOR.read(string(chemistry="lfp", dt_s=10).discharge(0.3, to_soc=0.3)))
+    samples["current_a"] *= -1
+    assert "current_sign" in alarms(final(samples, profile="lfp")[1])
+
+
 def test_a_lasting_low_voltage_still_alarms():
     made, estimate = final(np.concatenate([steady(60), steady(10, 2.4, start_s=EPOCH_S + 60)]))
     assert rejected(made) == {"spike": 1}

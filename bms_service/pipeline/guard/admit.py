@@ -9,7 +9,7 @@ import numpy as np
 
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarm_table import bit
-from bms_service.pipeline.guard.clipping import CLIPPING, blind_steps, is_stuck, is_wrapped
+from bms_service.pipeline.guard.clipping import CLIPPING, blind_steps, is_stuck, is_wary, is_wrapped
 from bms_service.pipeline.guard.clock import CLOCK, check_time, gap_limit_s, tick
 from bms_service.pipeline.guard.verdicts import ACCEPTED, IMPOSSIBLE, NON_FINITE, SPIKE
 from bms_service.pipeline.guard.wiring import (
@@ -38,6 +38,7 @@ CURRENT_JUMP_C = 5.0
 LASTING_SAMPLES = 5  # Impossible readings that last are a setting, not a glitch.
 LASTING_S = 4.0
 MIN_WRAP_C = 0.1
+WARY_DOUBT = 0.15  # Of the range, in each reading of a sensor that wraps.
 CLIPPED_MORE, CLIPPED_DOUBT = 0.25, 0.5  # Of the reading: how much more flowed, give or take.
 
 CURRENT_SIGN = bit("current_sign")
@@ -199,6 +200,7 @@ def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -
         conclude(wiring)
 
     step.current_sigma_a = 0.0
+    wary = is_wary(clipping, wrapped and was_wrapped, step.dt_s)
     steps = blind_steps(clipping, clipped or sample.flags & CLIPPED != 0, step.dt_s)
     if wiring.wrong_sign or wiring.wrong_unit:
         guard.faults |= CURRENT_SIGN if wiring.wrong_sign else CURRENT_UNIT
@@ -208,6 +210,9 @@ def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -
         guard.faults |= CURRENT_CLIPPED
         step.current_sigma_a = steps * CLIPPED_DOUBT * max(abs(current_a), clipping.peak_a)
         current_a *= 1 + CLIPPED_MORE
+    elif wary:
+        guard.faults |= CURRENT_CLIPPED
+        step.current_sigma_a = WARY_DOUBT * clipping.peak_a
     if wiring.whole_volts >= WHOLE_VOLT_SAMPLES:
         guard.faults |= VOLTAGE_RESOLUTION
 

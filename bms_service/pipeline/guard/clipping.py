@@ -14,6 +14,7 @@ REBOUNDS = 1.2  # More than one, which a cell may show by itself.
 REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
 MOST_REBOUNDS = 6.0
 UNPROVEN_S = 600.0
+WARY_S = 300.0  # After a wrap. A load far past the range wraps to a reading like any other.
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
 # An INA219 on the usual 0.1 ohm shunt ends at its 320 mV range, or at its register's 32,767.
 INA219_LIMITS_A = (3.2, 3.2767)
@@ -27,6 +28,7 @@ CLIPPING = np.dtype(
         ("last_step_v", "f8"),
         ("fall_v", "f8"),  # The last step, if it was a sudden fall.
         ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
+        ("wary_s", "f8"),  # For this long yet, any reading may be a wrapped one.
         ("wrap_v", "f8"),  # The voltage just before.
     ],
     align=True,
@@ -62,6 +64,12 @@ def blind_steps(clipping: Record, clipped: bool, dt_s: float) -> float:
         return 0.0
     earlier_s, clipping.unproven_s = clipping.unproven_s, 0.0
     return float(1 + earlier_s / max(dt_s, 1.0))
+
+
+@kernel
+def is_wary(clipping: Record, wrapped: bool, dt_s: float) -> bool:
+    clipping.wary_s = WARY_S if wrapped else max(clipping.wary_s - dt_s, 0.0)
+    return bool(clipping.wary_s > 0)
 
 
 @kernel

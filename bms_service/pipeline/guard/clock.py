@@ -37,6 +37,8 @@ CLOCK = np.dtype(
         ("gap_s", "f8"),  # The last interval, if it was a gap.
         ("paced", "i8"),  # Intervals in a row that took as long to arrive as they claimed.
         ("first_time_s", "f8"),  # Since the clock last went back.
+        ("marked_s", "f8"),  # The marks reach back at least to this time...
+        ("next_marked_s", "f8"),  # ...and soon only to this one.
         ("behind", "i8"),  # Samples in a row, ascending, from before time_s.
         ("behind_time_s", "f8"),
         ("behind_since_s", "f8"),  # On the arrival clock.
@@ -82,7 +84,7 @@ def _check_earlier(clock: Record, recent: Record, sample: Record) -> int:
     for index in range(MARKS):
         seen |= recent.marks[index] == mark
     could_repeat = sample.time_s >= clock.first_time_s
-    if seen or (could_repeat and sample.flags & BACKLOG):
+    if seen or (could_repeat and sample.flags & BACKLOG and sample.time_s < clock.marked_s):
         clock.repeating = True
     if clock.repeating:
         lasted_s = sample.arrival_s - clock.behind_since_s
@@ -125,7 +127,7 @@ def tick(clock: Record, recent: Record, sample: Record, step: Record) -> None:
         gap = clock.count > 0
         # The clock went back, so only arrival can say how long that took.
         dt_s = max(waited_s, clock.behind * max(clock.period_s, 0.1)) if gap else 0.0
-        clock.first_time_s = sample.time_s
+        clock.first_time_s = clock.marked_s = clock.next_marked_s = sample.time_s
         clock.first_mark = _mark(sample)
     elif dt_s <= gap_limit_s(clock):
         _follow_period(clock, dt_s)
@@ -144,6 +146,8 @@ def tick(clock: Record, recent: Record, sample: Record, step: Record) -> None:
     step.gap = gap
     if clock.count % MARK_EVERY == 0:
         recent.marks[clock.count // MARK_EVERY % MARKS] = _mark(sample)
+    if clock.count % (MARKS * MARK_EVERY // 2) == 0:
+        clock.marked_s, clock.next_marked_s = min(clock.next_marked_s, sample.time_s), sample.time_s
     clock.count += 1
     clock.behind = 0
     clock.gap_s = dt_s if gap else 0.0

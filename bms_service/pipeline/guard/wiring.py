@@ -106,11 +106,11 @@ def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record
 
     if not step.gap and abs(current_c - wiring.trend_c) < 0.1 * abs(current_c):
         wiring.trend_charge += abs(charge)
-        if wiring.trend_charge < TREND_CHARGE:
-            return
         rise_v = voltage_v - wiring.trend_v
+        if wiring.trend_charge < TREND_CHARGE or abs(rise_v) <= CLEAR_STEP_V:
+            return
         # A cell that warms up gains voltage under load.
-        if abs(rise_v) > CLEAR_STEP_V and step.temperature_c < wiring.trend_temperature_c + 0.5:
+        if step.temperature_c < wiring.trend_temperature_c + 0.5:
             wiring.sign_score = _vote(wiring.sign_score, math.copysign(2.0, rise_v * current_c))
             wiring.unit_score = _vote(wiring.unit_score, -0.5)
     wiring.trend_c = current_c
