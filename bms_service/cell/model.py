@@ -60,7 +60,7 @@ def build_model(
     if model["empty_v"] >= model["full_v"]:
         raise UserError(
             f"the cut-off of {model['empty_v']:g} V is not below the charge voltage of "
-            f"{model['full_v']:g} V. Check --empty-v and --full-v, which are for one cell"
+            f"{model['full_v']:g} V. Check --empty-v, --full-v and --cells-in-series"
         )
     model["charged_v"] = min(model["full_v"], CHARGED_V[profile.chemistry])
     model["taper_c"] = TAPER_C[profile.chemistry]

@@ -76,10 +76,10 @@ def command(
 
 def _check_files(config: "Config", with_login: bool) -> None:
     """Open what the configuration points to, as the service would."""
-    from bms_service.runtime.findings import model_of
+    from bms_service.pipeline.setups import Setups
 
     for cell in config.every_setting():
-        model_of(cell)
+        Setups().acquire(cell)
     if with_login:
         config.mqtt.credentials()
         config.mqtt.tls_context()

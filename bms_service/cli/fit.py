@@ -16,7 +16,13 @@ from bms_service.cli.file_options import (
     progress_bar,
     table_options,
 )
-from bms_service.cli.options import EmptyOption, FullOption, SeriesOption, cell_flags
+from bms_service.cli.options import (
+    EmptyOption,
+    FullOption,
+    SeriesOption,
+    cell_flags,
+    check_profile_out,
+)
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
 from bms_service.telemetry.files.options import TableOptions
@@ -63,7 +69,8 @@ def command(
     if not parts:
         raise UserError(
             f"no log has a soc_ref column or a full charge to count from. Log a discharge that "
-            f"starts full, or give --full-v if the charger stops below {prior.full_v:g} V"
+            f"starts full and at rest, check --capacity-ah, or give --full-v if the charger stops "
+            f"below {prior.full_v:g} V"
         )
     rows = join(rows for _, rows in parts)
     notes += coverage_notes(rows, prior, capacity_ah)
@@ -92,7 +99,8 @@ def command(
             f"{1e3 * np.median(np.abs(error_v)):9.1f} mV  "
             f"{1e3 * np.sqrt(np.mean(error_v**2)):6.1f} mV"
         )
-    print("", *kept[1:], "", f"Wrote {out}. Use it with --profile {out}", sep="\n")
+    series = f" --cells-in-series {cell.cells_in_series}" * (cell.cells_in_series > 1)
+    print("", *kept[1:], "", f"Wrote {out}. Use it with --profile {out}{series}", sep="\n")
     if plot:
         from bms_service.cli.fit_plot import plot_fit
 
@@ -107,9 +115,7 @@ def _check_outputs(logs: list[Path], out: Path, plot: Path | None) -> None:
             raise UserError(f"cannot write {path}. Give {flag} a file in a folder that exists")
         if path.exists() and any(log.exists() and path.samefile(log) for log in logs):
             raise UserError(f"{flag} {path} is one of the logs. Choose another path")
-    if out.suffix.lower() != ".toml" and out.exists():
-        # As in `--out *.csv`, where the shell puts a log in its place.
-        raise UserError(f"--out {out} exists and is no profile. Give a name that ends in .toml")
+    check_profile_out(out)
     if plot and (plot.suffix.lower() != ".png" or plot.resolve() == out.resolve()):
         raise UserError(f"--plot {plot}: give a name of its own that ends in .png")
 

@@ -20,6 +20,7 @@ from bms_service.cli.options import (
     ProfileOption,
     SeriesOption,
     cell_flags,
+    check_profile_out,
 )
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
@@ -60,6 +61,7 @@ def command(
         raise UserError("SoH is a share of the rated capacity: give it with --capacity-ah")
     if out.exists() and any(Path(p).exists() and out.samefile(p) for p in (log, cell.profile)):
         raise UserError(f"--out {out} is one of the inputs. Choose another path")
+    check_profile_out(out)
 
     with progress_bar(log) as progress:
         logs = read_logs(
@@ -68,7 +70,8 @@ def command(
     if len(logs) != 1:
         raise UserError(f"{log} holds {len(logs)} cells. Give the log of one cell")
     life = logs[0]._replace(name=str(log), voltage_v=logs[0].voltage_v / cell.cells_in_series)
-    result = fit_ageing(life, base, rated_ah, cell.empty_v, cell.full_v)
+    limits_v = (base.of_one_cell(v, cell.cells_in_series) for v in (cell.empty_v, cell.full_v))
+    result = fit_ageing(life, base, rated_ah, *limits_v)
     save_profile(result.profile, out)
 
     print(

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from bms_service.cli.options import check_profile_out
 from bms_service.errors import UserError
 
 
@@ -21,8 +22,7 @@ def command(
     loaded = load_profile(profile)
     if out.exists() and Path(profile).exists() and out.samefile(profile):
         raise UserError(f"--out would overwrite the profile {profile}. Give it another name")
-    if out.is_dir() or not out.parent.is_dir():
-        raise UserError(f"cannot write {out}. Give --out a file in a folder that exists")
+    check_profile_out(out)
     print(f"Solving {ROWS} rows...", file=sys.stderr)
     table = solve_table(loaded)
     save_profile(loaded.model_copy(update={"gains": table}), out)

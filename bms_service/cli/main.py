@@ -41,3 +41,9 @@ def main() -> None:
     except UserError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:  # Such as a folder that this user may not enter.
+        if error.filename is None:
+            raise
+        cause = f"cannot use {error.filename}: {error.strerror}"
+        print(f"error: {cause}. Check the path, and this user's rights to it", file=sys.stderr)
+        sys.exit(2)

@@ -51,6 +51,14 @@ StateDirOption = Annotated[
 ]
 
 
+def check_profile_out(out: Path) -> None:
+    """Refuse to replace what is no profile, as when the shell puts a log after `--out`."""
+    if out.is_dir() or not out.parent.is_dir():
+        raise UserError(f"cannot write {out}. Give --out a file in a folder that exists")
+    if out.suffix.lower() != ".toml" and out.exists():
+        raise UserError(f"--out {out} exists and is no profile. Give a name that ends in .toml")
+
+
 def cell_flags(**flags: Any) -> dict[str, Any]:
     """The cell options that were given, checked, under their `CellSettings` names."""
     given = {name: value for name, value in flags.items() if value is not None}

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +23,8 @@ from bms_service.runtime.config import Config, load_config
 from bms_service.storage.journal import is_journal
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.rejections import Rejections
+
+_LATEST = ["time_s", "voltage_v", "current_a"]
 
 
 def command(
@@ -65,6 +68,8 @@ def command(
     settings = load_config(config, broker=broker, **cell)
     if not file.exists():
         raise UserError(f"cannot read {file}: there is no such file. Check the path.")
+    if file.is_dir() and not is_journal(file):
+        raise UserError(f"{file} is a folder with no journal. Give a file, or the service's state.")
     if not broker:
         if speed is not None:
             raise UserError("--speed paces publishing. Add --broker URL, or leave it out.")
@@ -86,7 +91,7 @@ def command(
 def _check_outputs(inputs: list[Path | None], *outputs: Path | None) -> None:
     taken = [path for path in inputs if path]
     for output in filter(None, outputs):
-        if output.resolve() in map(Path.resolve, taken):
+        if os.path.realpath(output) in map(os.path.realpath, taken):
             raise UserError(f"{output} is in use as another file of this run. Choose another name.")
         taken.append(output)
 
@@ -117,9 +122,16 @@ def _estimate(
         if out:
             write = stack.enter_context(estimates_file(out, roster))
             watchers.append(lambda estimates, _: write(estimates))
+        stored = pipeline.estimates()[_LATEST].tolist()
         with progress_bar(file) as progress:
             batches = read_input(file, config, roster, rejections, options, progress)
             tally = replay(batches, pipeline, watchers)
+        usable = tally.accepted or rejections.counts["duplicate"]
+        if stored and usable and pipeline.estimates()[_LATEST].tolist() == stored:
+            raise UserError(
+                f"{state_dir} already holds {file}, so nothing was stored. "
+                "Give a later file, or another --state-dir."
+            )
         if not tally.accepted:
             raise _nothing_usable(file, rejections)
         if plot:
@@ -153,5 +165,6 @@ def _nothing_usable(file: Path, rejections: Rejections) -> UserError:
     causes = "".join(f"; {line}" for line in rejections.news())
     return UserError(
         f"{file} holds no usable sample{causes}. `bms check {file}` looks for a wrong unit or "
-        "profile, and prints the configuration that a bridge's topics need."
+        "profile, and prints the configuration that a bridge's topics need. One sensor across "
+        "several cells needs --cells-in-series."
     )

@@ -99,6 +99,8 @@ class Setups:
                 f"full_v = {settings.full_v:g} does not suit {settings.profile}, which charges to "
                 f"{configured.full_v:g} V a cell. Check --full-v, --profile and --cells-in-series"
             )
+        if settings.min_temperature_c >= settings.max_temperature_c:
+            raise UserError("min_temperature_c must be below max_temperature_c")
         model = build_model(profile, capacity_ah, empty_v, full_v)
         limits = build_limits(
             settings,

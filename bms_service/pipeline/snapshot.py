@@ -69,9 +69,11 @@ def restore_cell(
 
     cell = bank.cells.rows[number]
     kept = {field: cell[field].item() for field in (*LINKS, "rated_ah")}
-    for part, (pool, row) in _rows(bank, number).items():
-        if part in entry["rows"] and (part != "digest" or same_history):
-            stored = entry["rows"][part]
+    restored = _rows(bank, number)
+    if not same_history:
+        restored.pop("digest", None)
+    for part, (pool, row) in restored.items():
+        if (stored := entry["rows"].get(part)) is not None:
             copy_fields(_records(parts, part)[stored : stored + 1], pool.rows[row : row + 1])
     for field, value in kept.items():
         cell[field] = value
@@ -89,7 +91,7 @@ def restore_cell(
             bank.carry_soc(number)
         else:
             bank.restart_soc(number, math.nan, 0)
-    return same_basis
+    return same_basis and ("digest" not in entry["rows"] or "digest" in restored)
 
 
 def _records(parts: Parts, name: str) -> NDArray[np.void]:

@@ -79,8 +79,11 @@ class MqttSettings(BaseModel):
             good = parts.scheme in _PORTS and host and parts.port != 0 and parts.path in ("", "/")
         except ValueError:
             good = False
-        if not good:
-            raise ValueError("write it as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+        if not good or set(url) & set("#?"):
+            raise ValueError(
+                "write it as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS. "
+                "In a password, write # as %23, ? as %3F and / as %2F"
+            )
         return url
 
     @field_validator("prefix")

@@ -205,8 +205,3 @@ def read_entries(path: Path, roster: Roster) -> Iterator[Samples | Command]:
             log.warning("skipped %s: it has been removed", segment)
         except OSError as error:
             raise UserError(f"cannot read {segment}: {error.strerror}") from None
-
-
-def read_journal(path: Path, roster: Roster) -> Iterator[Samples]:
-    """A journal's samples, without its commands."""
-    return (entry for entry in read_entries(path, roster) if not isinstance(entry, Command))

@@ -12,7 +12,7 @@ REASONS = {
     "spike": "One sample jumped away from its neighbours",
     "duplicate": "A sample with this time was already accepted",
     "out_of_order": "The time is before the last accepted sample's",
-    "retained": "A retained message with no time, so of unknown age",
+    "retained": "A retained message with no time, or an old one",
     "backlog": "A queued message with no time, so of unknown age",
 }
 

@@ -95,6 +95,14 @@ def test_a_state_directory_carries_one_file_into_the_next(log, tmp_path):
     assert rows_of(second) == rows_of(whole)[100:]
 
 
+def test_a_file_that_the_state_already_holds_is_refused(log, tmp_path):
+    replay(log, capacity_ah=3, state_dir=tmp_path / "state")
+    stored = sorted((tmp_path / "state").glob("*.sqlite"))
+    with pytest.raises(UserError, match="already holds"):
+        replay(log, capacity_ah=3, state_dir=tmp_path / "state")
+    assert sorted((tmp_path / "state").glob("*.sqlite")) == stored
+
+
 def test_nothing_is_stored_without_the_flag(log, tmp_path):
     config = tmp_path / "bms.toml"
     config.write_text('state_dir = "state"\n')

@@ -55,6 +55,14 @@ def test_another_worker_goes_on_as_if_nothing_had_happened(values, handover, mon
     assert len(store) < 200
 
 
+def test_a_stored_pack_is_taken_over_even_past_max_cells(values):
+    store = Store()
+    expected = feed(new_share(), Store(), values, 0, 60)
+    feed(new_share(), store, values, 0, 30)
+    heir = Share(load_config(capacity_ah=3).model_copy(update={"max_cells": 1}), Rejections())
+    assert feed(heir, store, values, 30, 60) == expected
+
+
 def test_a_learned_profile_moves_with_its_pack(values):
     store, first, heir = Store(), new_share(), new_share()
     feed(first, store, values, 0, 5)

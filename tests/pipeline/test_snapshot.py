@@ -4,7 +4,8 @@ import pytest
 from bms_service.errors import UserError
 from bms_service.pipeline.archive import copy_fields
 from bms_service.simulation.trace import as_samples
-from tests.pipeline.rig import SENSOR, final, pipeline, same, steady, string
+from tests.pipeline.rig import SENSOR, alarms, final, pipeline, same, steady, string
+from tests.pipeline.test_packs import cycled
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +52,16 @@ def test_settings_that_void_what_was_learned_are_reported(used, settings):
     _, whole, after = restored(used[0], **settings)
     assert not whole
     assert np.isnan(after["soh"])
+
+
+def test_a_cell_taken_out_of_its_string_is_no_longer_accused():
+    made, _ = cycled(string((1, 1, 0.7), dt_s=10), 4, SENSOR)
+    assert "weak_cell" in alarms(made.estimates([2])[0])
+    alone, _, last = restored(made.dump("pack"), in_string=False)
+    samples = steady(200, start_s=last["time_s"] + 10, dt_s=10)
+    samples["cell"] = 2
+    alone.step(samples)
+    assert "weak_cell" not in alarms(alone.estimates([2])[0])
 
 
 def test_a_reset_cell_is_a_new_cell(used):

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
@@ -83,6 +84,11 @@ class Forwarder:
 
     def _forward(self) -> None:
         samples = self.decoder.take()
+        # JSON has no infinity, and one such row would spoil its whole record.
+        finite = np.isfinite(samples["voltage_v"]) & np.isfinite(samples["current_a"])
+        if not finite.all():
+            self.decoder.rejections.add("non_finite", "a scale overflowed", int((~finite).sum()))
+            samples = samples[finite]
         encoded = list(records.encode(samples, self.decoder.roster))
         self._heard.update(pack for pack, _ in encoded)
         self._writer.write(encoded)

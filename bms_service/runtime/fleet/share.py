@@ -1,6 +1,7 @@
 """The packs that one worker holds between two rebalances, in one pipeline."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -89,6 +90,8 @@ class Share:
     def _restore(self, pack: str, partition: int, store: Bytes) -> tuple[int, StoredPack]:
         """Bring the pack to where its last worker left it, which has counted and published that."""
         pipeline, stored = self.pipeline, StoredPack()
+        # A stored pack is always taken. Refusing it would spread one worker's failure to the rest.
+        limit, self._roster.max_cells = self._roster.max_cells, sys.maxsize
         try:
             snapshot = stored.read_snapshot(store)
             if snapshot and not pipeline.load(snapshot):
@@ -100,7 +103,7 @@ class Share:
         rows = [row for value in values for row in records.parse(pack.encode(), value)[1]]
         if numbered := self._numbered(pack, rows):
             pipeline.step(records.as_samples(numbered))
-        pipeline.accepted_total = accepted
+        pipeline.accepted_total, self._roster.max_cells = accepted, limit
         pipeline.rejections.counts.update(rejected)
         if pack in self._roster.packs:
             self._packs[pack] = partition, stored
