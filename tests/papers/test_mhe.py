@@ -3,6 +3,8 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from scipy.optimize import lsq_linear
 
+from benchmarks.mhe_casadi import CasadiMhe, arguments_of
+from benchmarks.mhe_speed import windows
 from benchmarks.papers_cells import mistaken, run_kernels, steps_of
 from benchmarks.scenarios import CELLS, load, rows_of
 from bms_service.calibration.fit import fit_profile
@@ -90,10 +92,6 @@ def test_with_binding_bounds_the_solver_agrees_with_dense_least_squares(seed):
 
 
 def test_casadi_finds_the_same_solution_to_the_nonlinear_problem():
-    pytest.importorskip("casadi", reason="CasADi is in the benchmark extra")
-    from benchmarks.mhe_casadi import CasadiMhe, arguments_of
-    from benchmarks.mhe_speed import windows
-
     model, peer = build_model(plain_profile(), 2.0), CasadiMhe("fatrop")
     steps, _ = drive(model, 0.8, pulses(400), scale=1.3)
     steps["voltage_v"] += np.random.default_rng(1).normal(0, 0.01, len(steps))
