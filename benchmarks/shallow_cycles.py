@@ -1,10 +1,11 @@
-"""A year of irregular shallow cycles: `python -m benchmarks.shallow_cycles`.
+"""A year of irregular shallow cycles: `python -m benchmarks.shallow_cycles [SEED]`.
 
 The plant is PyBaMM's single-particle model of the LG M50 (O'Kane et al. 2022), with its
 degradation sped up. The cell is never full and never empty, and is read by the cheap sensor.
 """
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -102,8 +103,8 @@ class Plant:
         return Log("plant", time_s, voltage_v, current_a, np.full(len(time_s), 25.0))
 
 
-def live_a_year(name: str) -> Year:
-    random, curves = np.random.default_rng(0), load_profile("li-ion").curves
+def live_a_year(name: str, seed: int) -> Year:
+    random, curves = np.random.default_rng(seed), load_profile("li-ion").curves
     plant, checks = Plant(name, 0.5), []
     plant.run(0, 3600)
     for day in range(DAYS):
@@ -171,7 +172,7 @@ def entry(year: Year, profile: str) -> str:
     )
 
 
-def main() -> None:
+def main(seed: int) -> None:
     print(
         "| Plant | Profile | Last SoH | Estimate | Mean error | Maximum error | Coverage "
         "| Known from day | Time with a forecast |\n" + "|---" * 9 + "|"
@@ -180,7 +181,7 @@ def main() -> None:
         fitted, aged = Path(scratch) / "m50.toml", Path(scratch) / "aged.toml"
         fit_when_new(fitted)
         for name in PLANTS:
-            year = live_a_year(name)
+            year = live_a_year(name, seed)
             fit_sibling(name, fitted, aged)
             profiles = {"Ageing fit": str(aged), "Fitted": str(fitted), "`li-ion`": "li-ion"}
             for label, profile in profiles.items():
@@ -188,4 +189,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if sys.argv[1:] else 0)

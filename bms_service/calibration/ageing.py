@@ -114,7 +114,7 @@ def _usable(found: list[FullDischarge], log: Log, model: Record) -> list[FullDis
 
 def _resampled(one: FullDischarge, load: Record, model: Record) -> Floats:
     """The voltage under `load`, at even depths of this discharge."""
-    discharge.refer(one.curve, load, model, one.resistance_scale)
+    discharge.refer(one.curve, load, model)
     depth, voltage_v = _points(one)["charge"] / one.soh, _points(one)["referred_v"]
     top_v = voltage_v[0] + depth[0] * (voltage_v[0] - voltage_v[2]) / (depth[2] - depth[0])
     inside = depth < 1

@@ -35,7 +35,6 @@ class FullDischarge(NamedTuple):
     soh: float
     curve: Record
     """A `DISCHARGE` record."""
-    resistance_scale: float
 
 
 def full_discharges(log: Log, profile: Profile, model: Record) -> list[FullDischarge]:
@@ -54,7 +53,6 @@ def full_discharges(log: Log, profile: Profile, model: Record) -> list[FullDisch
                 cycles=float(cell["ageing"]["cycles"]),
                 soh=float(state["counted"]),
                 curve=wear["discharge"].copy(),
-                resistance_scale=float(wear["resistance_scale"]),
             )
         )
     return found

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
-from bms_service.cell.profile import load_profile
+from bms_service.calibration.ageing import fit_ageing
+from bms_service.cell.profile import load_profile, save_profile
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Sensor, as_samples, cheap_sensor
+from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 
@@ -185,3 +187,21 @@ def test_a_worn_cell_is_not_taken_for_new_when_its_sensor_drifts():
     drifted = Sensor(current_offset_a=0.03 * RATED_AH).read(cycle(cell, 12, 0.3), seed=1)
     assert before < 0.96
     assert feed(pipeline, drifted)[-1]["soh"] == pytest.approx(before, abs=0.03)
+
+
+def test_uneven_shallow_cycles_give_a_steady_soh_with_an_ageing_fit(tmp_path):
+    life = cycle(new_cell(), 12, rate_c=0.25, fade=0.02)[:, 0]
+    log = Log("life", *(life[name] for name in Log._fields[1:5]))
+    save_profile(fit_ageing(log, load_profile("li-ion"), RATED_AH).profile, tmp_path / "aged.toml")
+    cell, random, parts = new_cell(0.9, resistance_scale=2.0), np.random.default_rng(0), []
+    cell.model["resistance_ohm"][..., 2:] *= 0.3  # Unlike the profile: a change of load misleads.
+    for _ in range(80):
+        top = random.uniform(0.7, 0.9)
+        parts += [cell.charge(1.0, top), cell.rest(3600)]
+        for depth in (0.15, 0.3, 0.45):
+            parts += [cell.discharge(random.uniform(0.3, 1.8), top - depth), cell.rest(1200)]
+    trace = cheap_sensor(RATED_AH).read(np.concatenate(parts))
+    rows = feed(new_pipeline(str(tmp_path / "aged.toml")), trace)[len(trace) // 4 :]
+    truth = cycle(cell, rate_c=0.35)["current_a"].clip(0).sum() * 20 / 3600 / RATED_AH
+    assert np.ptp(rows["soh"]) < 0.05
+    assert np.mean((rows["soh_low"] < truth) & (truth < rows["soh_high"])) > 0.9

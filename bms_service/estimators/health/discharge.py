@@ -22,7 +22,7 @@ POINT = np.dtype(
         ("rate", "f4"),
         ("slow_rate", "f4"),
         ("referred_v", "f4"),  # These two are set by `refer`.
-        ("referral_v", "f4"),  # The doubt that it adds.
+        ("referral_v", "f4"),  # The doubt that it adds, with the sign of the correction.
     ],
     align=True,
 )
@@ -36,6 +36,8 @@ DISCHARGE = np.dtype(
         ("began_at", "f8"),  # The count, and the meter's hours, when it began.
         ("began_hours", "f8"),
         ("load", LOAD),  # One temperature serves: the rise along the way belongs to the load.
+        ("resistance_scale", "f8"),  # As measured by its last slice.
+        ("resistance_growth", "f8"),
         ("points", POINT, (POINTS,)),
     ],
     align=True,
@@ -74,16 +76,18 @@ def span(discharge: Record) -> float:
 
 
 @kernel
-def refer(discharge: Record, load: Record, model: Record, scale: float) -> None:
+def refer(discharge: Record, load: Record, model: Record) -> None:
     """Work out what each point's voltage would have been under `load`."""
+    # Films grow with age, while diffusion stays as it was.
+    slow = 1 / discharge.resistance_growth if discharge.resistance_growth > 1 else 1.0
     warmer = discharge.load.temperature_c - load.temperature_c
     warmer -= min(max(warmer, -SELF_HEATING_C), SELF_HEATING_C)
     r0, r1, r2, r3 = resistances(model, TYPICAL_SOC, load.temperature_c)
-    wanted = (r0 + r1 + r2 + r3) * load.rate
+    wanted = (r0 + r1 + r2 + slow * r3) * load.rate
     r0, r1, r2, r3 = resistances(model, TYPICAL_SOC, load.temperature_c + warmer)
     for index in range(discharge.size):
         point = discharge.points[index]
-        actual = (r0 + r1 + r2) * point.rate + r3 * point.slow_rate
-        change_v = scale * model.capacity_ah * (actual - wanted)
+        actual = (r0 + r1 + r2) * point.rate + slow * r3 * point.slow_rate
+        change_v = discharge.resistance_scale * model.capacity_ah * (actual - wanted)
         point.referred_v = point.voltage_v + change_v
-        point.referral_v = REFERRAL_DOUBT * abs(change_v)
+        point.referral_v = REFERRAL_DOUBT * change_v

@@ -2,7 +2,7 @@
 
 It is TIEDVD between every pair of voltages at once. For each SoH the sibling's curve is slid
 along the measured one, and the misfit is weighed as a shift (another resistance), plus a slow
-wander (another specimen), plus noise.
+wander (another specimen), plus a share of the correction for the load, plus noise.
 """
 
 import math
@@ -20,10 +20,12 @@ MIN_SPAN = 0.25
 SHIFT = 0.007
 WANDER = 0.0052  # Per root of the rated capacity.
 NOISE = 0.0013
-REPEATABLE = 0.35  # The share of the sigma that changes from one discharge to the next.
+REPEATABLE = 0.35  # The share of the sigma that changes between discharges that are alike.
 ADRIFT = 1.3  # Times the bias, when the discharge was not seen from full.
 BEYOND_DOUBT = 0.3  # Of the distance to the nearest SoH that the sibling showed.
 MAX_MISFIT = 25.0  # Mean square, in sigmas. Worse is not the same type of cell.
+LEAST_SIGMA = 0.003
+SCATTER_STEP = 1.2  # Up or down, at each reading.
 
 MAP = np.dtype(
     [
@@ -35,6 +37,7 @@ MAP = np.dtype(
     ],
     align=True,
 )
+SCATTER = np.dtype([("last_soh", "f8"), ("sigma", "f8")], align=True)
 
 
 def build(fit: AgeingFit) -> Record:
@@ -53,10 +56,13 @@ def _misfit(
 ) -> tuple[float, float]:
     """The chi-square with charge 0 at depth `start`, and the Gauss-Newton step in `start`.
 
-    A scalar Kalman filter on the shift whitens the residuals and their derivatives.
+    A scalar Kalman filter on the shift whitens the residuals, their derivatives and the doubt in
+    the correction for the load. That doubt is one error for all points, and is projected out.
     """
-    variance = (SHIFT * range_v) ** 2 + discharge.points[0].referral_v ** 2
+    variance = (SHIFT * range_v) ** 2
     shift = slope_shift = squares = cross = slopes = 0.0
+    load_shift = load_error = load_slope = 0.0
+    loads = 1.0
     last = discharge.points[0].charge
     for index in range(discharge.size):
         point = discharge.points[index]
@@ -65,17 +71,24 @@ def _misfit(
         rise = curve[left + 1] - curve[left]
         error = point.referred_v - curve[left] - (position - left) * rise - shift
         slope = rise * (DEPTHS - 1) - slope_shift
+        load = point.referral_v - load_shift
         variance += (WANDER * range_v) ** 2 * (point.charge - last)
         weight = 1 / (variance + (NOISE * range_v) ** 2 + (point.referral_v / 2) ** 2)
         squares += weight * error * error
         cross += weight * error * slope
         slopes += weight * slope * slope
+        loads += weight * load * load
+        load_error += weight * load * error
+        load_slope += weight * load * slope
         gain = variance * weight
         shift += gain * error
         slope_shift += gain * slope
+        load_shift += gain * load
         variance *= 1 - gain
         last = point.charge
-    return squares, cross / (slopes + 1e-9)
+    cross -= load_error * load_slope / loads
+    slopes -= load_slope**2 / loads
+    return squares - load_error**2 / loads, cross / (slopes + 1e-9)
 
 
 @kernel
@@ -110,7 +123,7 @@ def read(table: Record, discharge: Record, model: Record, reading: Record) -> bo
     if not least < MAX_MISFIT * discharge.size:
         return False
     reading.soh = mean / total
-    sigma = math.sqrt(max(square / total - reading.soh**2, 0.0) + 0.003**2)
+    sigma = math.sqrt(max(square / total - reading.soh**2, 0.0) + LEAST_SIGMA**2)
     sigma *= math.sqrt(max(least / discharge.size, 1.0))
     beyond = max(table.lowest_soh - reading.soh, reading.soh - table.highest_soh, 0.0)
     reading.sigma = REPEATABLE * sigma
@@ -118,3 +131,19 @@ def read(table: Record, discharge: Record, model: Record, reading: Record) -> bo
         sigma * (1.0 if discharge.from_full else ADRIFT), BEYOND_DOUBT * beyond
     )
     return True
+
+
+@kernel
+def weigh(scatter: Record, reading: Record) -> None:
+    """Raise the reading's sigma to the scatter seen, which uneven loads and depths make larger.
+
+    That follows the median step between readings, so a real jump in SoH does not count as noise.
+    """
+    if scatter.sigma == 0:
+        scatter.sigma = reading.sigma / REPEATABLE
+    elif abs(reading.soh - scatter.last_soh) > scatter.sigma:
+        scatter.sigma *= SCATTER_STEP
+    else:
+        scatter.sigma = max(scatter.sigma / SCATTER_STEP, LEAST_SIGMA)
+    scatter.last_soh = reading.soh
+    reading.sigma = max(reading.sigma, scatter.sigma)

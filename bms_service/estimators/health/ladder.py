@@ -15,7 +15,7 @@ from bms_service.jit import Record, kernel
 RUNGS = 64
 MIN_DEPTH = 0.48  # Between the two rungs. Less says little about the rest of the curve.
 REPEAT = 0.002  # Of the working range: how well a voltage repeats from one cycle to the next.
-CARRY_OVER = 0.68  # Part of a curve overstates the fade of the whole, by depth ** -this.
+CARRY_OVER = 0.62  # Part of a curve overstates the fade of the whole, by depth ** -this.
 SHAPE_DOUBT = 0.1  # Of the fade since the ladder was made, over the depth seen.
 
 LADDER = np.dtype(
@@ -46,7 +46,7 @@ def _crossing(discharge: Record, model: Record, rung: int) -> tuple[float, float
             # The slope is taken over a wider reach, so that noise does not look like steepness.
             early, late = points[max(index - 3, 0)], points[min(index + 2, discharge.size - 1)]
             slope = (early.referred_v - late.referred_v) / (late.charge - early.charge)
-            sigma = (REPEAT * range_v + below.referral_v) / max(slope, 1e-6)
+            sigma = (REPEAT * range_v + abs(below.referral_v)) / max(slope, 1e-6)
             return float(above.charge + along * (below.charge - above.charge)), float(sigma)
     return math.nan, math.nan
 

@@ -42,6 +42,7 @@ LEARNER = np.dtype(
         ("ladder", ladder.LADDER),
         ("reading", tracker.READING),
         ("map_calibration", calibration.CALIBRATION),
+        ("map_scatter", indicator_map.SCATTER),
         ("rtls_calibration", calibration.CALIBRATION),
         ("proven", "f8"),  # SoH is at least what a recent discharge delivered.
         ("last_rtls", "f8"),  # Its last reading, and the variance from one to the next.
@@ -110,6 +111,9 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
     span = discharge.span(curve)
     learner.proven = max(span * (1 - 2 * GAIN_SIGMA) - 2 * doubt, learner.proven - PROOF_DECAY)
     if _read_map(learner, prior, model):
+        if reading.sigma > MAX_SIGMA:
+            return
+        indicator_map.weigh(learner.map_scatter, reading)
         offset = (doubt / span) ** 2
         reading.lasting = offset / (offset + LASTING_DOUBT**2)
         reading.bias = math.sqrt(GAIN_SIGMA**2 + offset + reading.bias**2)
@@ -120,12 +124,12 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
             reading.bias = math.hypot(reading.bias, (learner.map_calibration.factor - 1) / 2)
         calibration.apply(learner.map_calibration, reading)
     elif rungs.made and span > 0:
-        discharge.refer(curve, rungs.load, model, learner.resistance_scale)
-        if not ladder.read(rungs, curve, model, reading):
+        discharge.refer(curve, rungs.load, model)
+        if not ladder.read(rungs, curve, model, reading) or reading.sigma > MAX_SIGMA:
             return
     else:
         return
-    if reading.sigma < MAX_SIGMA and take(learner, prior):
+    if take(learner, prior):
         learner.quiet_until = learner.cycles + QUIET_CYCLES
 
 
@@ -168,7 +172,7 @@ def remember(learner: Record, model: Record) -> None:
 def _make_ladder(learner: Record, model: Record) -> None:
     rungs, curve, known = learner.ladder, learner.discharge, learner.tracker
     rungs.load.rate, rungs.load.temperature_c = curve.load.rate, curve.load.temperature_c
-    discharge.refer(curve, rungs.load, model, learner.resistance_scale)
+    discharge.refer(curve, rungs.load, model)
     ladder.make(rungs, curve, model, known.soh, known.bias)
 
 
@@ -177,7 +181,7 @@ def _read_map(learner: Record, prior: Record, model: Record) -> bool:
     table, curve = prior.indicator_map, learner.discharge
     if not table.present or discharge.span(curve) < indicator_map.MIN_SPAN:
         return False
-    discharge.refer(curve, table.load, model, learner.resistance_scale)
+    discharge.refer(curve, table.load, model)
     return indicator_map.read(table, curve, model, learner.reading)
 
 
