@@ -1,11 +1,10 @@
-"""A year of irregular shallow cycles: `python -m benchmarks.shallow_cycles [SEED]`.
+"""A year of irregular shallow cycles: `python -m benchmarks.shallow_cycles`.
 
 The plant is PyBaMM's single-particle model of the LG M50 (O'Kane et al. 2022), with its
 degradation sped up. The cell is never full and never empty, and is read by the cheap sensor.
 """
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from bms_service.telemetry.log import Log
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 
 NOMINAL_AH = 5.0
+YEARS = 4  # Each with its own random use.
 DAYS = 365
 DAY_S = 86400.0
 PERIOD_S = 60.0
@@ -156,37 +156,41 @@ def fit_sibling(name: str, fitted: Path, path: Path) -> None:
     save_profile(fit_ageing(plant.log(), load_profile(fitted), delivered_ah[0]).profile, path)
 
 
-def entry(year: Year, profile: str) -> str:
+def score(year: Year, profile: str) -> tuple[float, float, float, float]:
+    """The mean and the maximum error, and the shares of time covered and with a forecast."""
     rated_ah = float(year.deliverable_ah[0])
     rows = replay_log(cheap(year.log, rated_ah), profile=profile, capacity_ah=rated_ah).estimates
-    rows = rows[rows["time_s"] < year.check_s[-1]]
-    known = rows[np.isfinite(rows["soh"])]
-    truth = np.interp(known["time_s"], year.check_s, year.deliverable_ah / rated_ah)
-    error = abs(known["soh"] - truth)
-    settled = known["time_s"] > CHECK_DAYS * DAY_S
-    covered = (known["soh_low"] <= truth) & (truth <= known["soh_high"])
+    rows = rows[(rows["time_s"] > CHECK_DAYS * DAY_S) & (rows["time_s"] < year.check_s[-1])]
+    truth = np.interp(rows["time_s"], year.check_s, year.deliverable_ah / rated_ah)
+    error = abs(rows["soh"] - truth)
+    covered = (rows["soh_low"] <= truth) & (truth <= rows["soh_high"])
+    return error.mean(), error.max(), covered.mean(), np.isfinite(rows["cycles_left"]).mean()
+
+
+def entry(years: list[Year], profile: str) -> str:
+    mean, most, covered, forecast = np.transpose([score(year, profile) for year in years])
+    last = np.mean([year.deliverable_ah[-1] / year.deliverable_ah[0] for year in years])
     return (
-        f"{truth[-1]:.3f} | {known['soh'][-1]:.3f} | {error[settled].mean():.3f} | "
-        f"{error[settled].max():.3f} | {100 * covered.mean():.0f} % | "
-        f"{known['time_s'][0] / DAY_S:.0f} | {100 * np.isfinite(rows['cycles_left']).mean():.0f} %"
+        f"{last:.2f} | {mean.min():.3f} to {mean.max():.3f} | {most.max():.3f} | "
+        f"{100 * covered.mean():.0f} % | {100 * forecast.mean():.0f} %"
     )
 
 
-def main(seed: int) -> None:
+def main() -> None:
     print(
-        "| Plant | Profile | Last SoH | Estimate | Mean error | Maximum error | Coverage "
-        "| Known from day | Time with a forecast |\n" + "|---" * 9 + "|"
+        "| Plant | Profile | Last SoH | A year's mean error | Maximum error | Coverage "
+        "| Time with a forecast |\n" + "|---" * 7 + "|"
     )
     with tempfile.TemporaryDirectory() as scratch:
         fitted, aged = Path(scratch) / "m50.toml", Path(scratch) / "aged.toml"
         fit_when_new(fitted)
         for name in PLANTS:
-            year = live_a_year(name, seed)
+            years = [live_a_year(name, seed) for seed in range(YEARS)]
             fit_sibling(name, fitted, aged)
             profiles = {"Ageing fit": str(aged), "Fitted": str(fitted), "`li-ion`": "li-ion"}
             for label, profile in profiles.items():
-                print(f"| {name} | {label} | {entry(year, profile)} |", flush=True)
+                print(f"| {name} | {label} | {entry(years, profile)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 0)
+    main()

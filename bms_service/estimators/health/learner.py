@@ -42,6 +42,7 @@ LEARNER = np.dtype(
         ("ladder", ladder.LADDER),
         ("reading", tracker.READING),
         ("map_calibration", calibration.CALIBRATION),
+        ("map_offset", "f8"),  # The variance from the sensor's offset, in the reading tied to.
         ("map_scatter", indicator_map.SCATTER),
         ("rtls_calibration", calibration.CALIBRATION),
         ("proven", "f8"),  # SoH is at least what a recent discharge delivered.
@@ -101,6 +102,7 @@ def take_count(learner: Record, prior: Record, model: Record, charge: float, dou
     if discharge.span(curve) > ladder.MIN_DEPTH * charge:
         if _read_map(learner, prior, model):
             calibration.tie(learner.map_calibration, reading, learner.tracker)
+            learner.map_offset = 0.0
         _make_ladder(learner, model)
 
 
@@ -119,6 +121,9 @@ def take_indicator(learner: Record, prior: Record, model: Record, doubt: float) 
         reading.bias = math.sqrt(GAIN_SIGMA**2 + offset + reading.bias**2)
         if not learner.map_calibration.tied:
             calibration.tie(learner.map_calibration, reading, learner.tracker)
+            learner.map_offset = offset
+        if offset < learner.map_offset:  # What the tie took out has since been partly measured.
+            reading.lasting *= offset / learner.map_offset
         if learner.map_calibration.factor > 1:  # Wear is never explained away for long.
             reading.lasting = learner.tracker.allowance = 0.0
             reading.bias = math.hypot(reading.bias, (learner.map_calibration.factor - 1) / 2)
