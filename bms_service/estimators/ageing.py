@@ -60,7 +60,7 @@ def start(
     wear.usual.temperature_c = 25.0
     state.scale.growth = math.nan
     resistance.restart(state.scale)
-    wear.resistance_scale = state.scale.value
+    wear.discharge.resistance_scale = state.scale.value
     ageing.capacity_ah = ageing.resistance_growth_ratio = math.nan
     _unknown_health(ageing)
     ageing.cycles = 0.0
@@ -161,7 +161,7 @@ def rebase(
     """The profile or the rated capacity changed: keep what still holds."""
     learner = state.capacity
     resistance.restart(state.scale)
-    wear.resistance_scale = state.scale.value
+    wear.discharge.resistance_scale = state.scale.value
     wear.rtls_calibration.tied = wear.map_calibration.tied = False
     forecast.realign(wear.history, prior.fade)
     ratio = old_capacity_ah / model.capacity_ah

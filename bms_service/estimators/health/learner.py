@@ -37,7 +37,6 @@ PLAUSIBLE = (0.05, 3.0)
 LEARNER = np.dtype(
     [
         ("usual", discharge.LOAD),
-        ("resistance_scale", "f8"),
         ("discharge", discharge.DISCHARGE),
         ("ladder", ladder.LADDER),
         ("reading", tracker.READING),
@@ -78,11 +77,11 @@ def note_load(learner: Record, sums: Record) -> None:
 @kernel
 def stranded(learner: Record, model: Record, rate: float, temperature_c: float) -> float:
     """The SoC at which this load reaches the cut-off."""
-    low, high = 0.0, 0.9
+    low, high, scale = 0.0, 0.9, learner.discharge.resistance_scale
     for _ in range(12):
         soc = (low + high) / 2
         r0, r1, r2, r3 = resistances(model, soc, temperature_c)
-        drop_v = learner.resistance_scale * (r0 + r1 + r2 + r3) * rate * model.capacity_ah
+        drop_v = scale * (r0 + r1 + r2 + r3) * rate * model.capacity_ah
         if ocv(model, soc) - drop_v < model.empty_v:
             low = soc
         else:

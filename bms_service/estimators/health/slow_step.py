@@ -52,7 +52,7 @@ def close_slice(state: Record, wear: Record, prior: Record, model: Record, belie
     sums = learner.meter.sums
     learner.piece.hysteresis = belief.hysteresis
     resistance.settle(state.scale, sums.discharged, sums.hours)
-    wear.resistance_scale = wear.discharge.resistance_scale = state.scale.value
+    wear.discharge.resistance_scale = state.scale.value
     wear.discharge.resistance_growth = state.scale.growth
     slices.read(learner.piece, learner.meter, model, state.scale)
     state.broken |= not capacity.count_slice(learner, prior.loss)
