@@ -160,10 +160,11 @@ def score(year: Year, profile: str) -> tuple[float, float, float, float]:
     """The mean and the maximum error, and the shares of time covered and with a forecast."""
     rated_ah = float(year.deliverable_ah[0])
     rows = replay_log(cheap(year.log, rated_ah), profile=profile, capacity_ah=rated_ah).estimates
-    rows = rows[(rows["time_s"] > CHECK_DAYS * DAY_S) & (rows["time_s"] < year.check_s[-1])]
-    truth = np.interp(rows["time_s"], year.check_s, year.deliverable_ah / rated_ah)
-    error = abs(rows["soh"] - truth)
-    covered = (rows["soh_low"] <= truth) & (truth <= rows["soh_high"])
+    rows = rows[rows["time_s"] < year.check_s[-1]]
+    known = rows[np.isfinite(rows["soh"])]
+    truth = np.interp(known["time_s"], year.check_s, year.deliverable_ah / rated_ah)
+    error = abs(known["soh"] - truth)[known["time_s"] > CHECK_DAYS * DAY_S]
+    covered = (known["soh_low"] <= truth) & (truth <= known["soh_high"])
     return error.mean(), error.max(), covered.mean(), np.isfinite(rows["cycles_left"]).mean()
 
 
