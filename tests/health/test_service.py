@@ -9,9 +9,9 @@ from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Sensor, as_samples, cheap_sensor
-from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
+from tests.soc.cells import as_log
 
 RATED_AH = 3.0
 LOAD = np.repeat([1.2, 0.8], 30)
@@ -190,8 +190,7 @@ def test_a_worn_cell_is_not_taken_for_new_when_its_sensor_drifts():
 
 
 def test_uneven_shallow_cycles_give_a_steady_soh_with_an_ageing_fit(tmp_path):
-    life = cycle(new_cell(), 12, rate_c=0.25, fade=0.02)[:, 0]
-    log = Log("life", *(life[name] for name in Log._fields[1:5]))
+    log = as_log(cycle(new_cell(), 12, rate_c=0.25, fade=0.02))
     save_profile(fit_ageing(log, load_profile("li-ion"), RATED_AH).profile, tmp_path / "aged.toml")
     cell, random, parts = new_cell(0.9, resistance_scale=2.0), np.random.default_rng(0), []
     cell.model["resistance_ohm"][..., 2:] *= 0.3  # Unlike the profile: a change of load misleads.
