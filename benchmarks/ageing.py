@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ageing_cells as cells
-from benchmarks.ageing_cells import EMPTY_V, END_OF_LIFE, SIBLINGS, Life
-from benchmarks.scenarios import cheap
-from bms_service.calibration.ageing import fit_ageing
+from bms_service.calibration.ageing.fit_life import fit_ageing
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.pipeline.results import Estimates
-from bms_service.runtime.replay import replay_log
+from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed import ageing_cells as cells
+from testbed.ageing_cells import EMPTY_V, END_OF_LIFE, SIBLINGS, Life
+from testbed.scenarios import cheap
 
 FORECAST_AT = 0.9
 USED_AT = 0.9

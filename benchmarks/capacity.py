@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.real_cells import fit
-from benchmarks.scenarios import CELLS, Cell, cheap, load
-from bms_service.runtime.replay import replay_log
+from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed.scenarios import CELLS, Cell, cheap, load
 
 RATINGS = (0.8, 1.2)
 FILES = {

@@ -1,7 +1,7 @@
 """Derive the built-in profiles: the mean and the spread of a family of real cells.
 
 python -m benchmarks.chemistries          # Rewrites bms_service/cell/profiles/.
-python -m bms_service.calibration.gains   # The gain tables are tied to the profiles.
+python -m bms_service.calibration.hinf_table   # The gain tables are tied to the profiles.
 """
 
 import functools
@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.scenarios import CELLS, load
-from bms_service.calibration import regression
-from bms_service.calibration.fit import fit_profile
-from bms_service.calibration.observations import Array
+from bms_service.calibration.fit import regression
+from bms_service.calibration.fit.fit_profile import fit_profile
+from bms_service.calibration.fit.observations import Array
 from bms_service.cell.circuit import resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import (
@@ -26,6 +25,7 @@ from bms_service.cell.profile import (
     Resistance,
     save_profile,
 )
+from testbed.scenarios import CELLS, load
 
 CURVE_SOC: Array = np.asarray(regression.CURVE_SOC)
 TABLE_SOC: Array = np.asarray(regression.TABLE_SOC)

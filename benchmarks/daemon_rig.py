@@ -19,11 +19,11 @@ import numpy as np
 import orjson
 
 from bms_service.cell.profile import load_profile
-from bms_service.runtime.mqtt import connect
-from bms_service.runtime.mqtt_settings import MqttSettings
+from bms_service.runtime.mqtt.connection import connect
+from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Trace, cheap_sensor
-from tests.support import BMS, Mosquitto, free_port
+from testbed.support import BMS, Mosquitto, free_port
 
 FRAME_CELLS = 16
 CAPACITY_AH = 3.0

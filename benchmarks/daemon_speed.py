@@ -17,8 +17,8 @@ import orjson
 import uvloop
 
 from benchmarks.daemon_rig import FRAME_CELLS, Daemon, Traffic, daemon, peer, traffic
-from bms_service.runtime.mqtt import connect
-from bms_service.runtime.mqtt_settings import MqttSettings
+from bms_service.runtime.mqtt.connection import connect
+from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.tasks import first_of
 
 Rows = AsyncIterator[tuple[str, str, str]]

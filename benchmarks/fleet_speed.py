@@ -11,8 +11,8 @@ from typing import Any, cast
 import uvloop
 
 from benchmarks.daemon_rig import FRAME_CELLS, Subject, Traffic, daemon, traffic
-from tests.fleet.rig import Fleet, Tansu
-from tests.support import Mosquitto, wait_for
+from testbed.fleet import Fleet, Tansu
+from testbed.support import Mosquitto, wait_for
 
 CELLS = 4000
 SECONDS = 20

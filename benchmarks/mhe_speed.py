@@ -6,17 +6,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.mhe_casadi import SOLVERS, CasadiMhe, arguments_of
-from benchmarks.papers_cells import run_kernels, steps_of
-from benchmarks.scenarios import CELLS, cheap, load
 from benchmarks.yardstick import best_us, filterpy_us, paired
-from bms_service.cell.gains import build_gains
+from bms_service.cell.gain_table import build_gains
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import load_profile
 from bms_service.estimators.signals import BELIEF
-from bms_service.estimators.soc import hinf, joint_mhe, mhe_window
-from bms_service.estimators.soc.mhe_solver import HORIZON, SOC
+from bms_service.estimators.soc import hinf
+from bms_service.estimators.soc.mhe import joint as joint_mhe
+from bms_service.estimators.soc.mhe import window as mhe_window
+from bms_service.estimators.soc.mhe.solver import HORIZON, SOC
 from bms_service.jit import Record
+from testbed.mhe_casadi import SOLVERS, CasadiMhe, arguments_of
+from testbed.papers_cells import run_kernels, steps_of
+from testbed.scenarios import CELLS, cheap, load
 
 CELL = CELLS["Panasonic"]
 EVERY = 50  # CasADi solves one window in this many.

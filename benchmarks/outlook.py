@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.real_cells import fit
-from benchmarks.scenarios import CELLS, DATA, load
-from bms_service.runtime.replay import replay_log
+from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.files.reader import read_logs
 from bms_service.telemetry.log import Log
+from testbed.scenarios import CELLS, DATA, load
 
 PANASONIC = CELLS["Panasonic"]
 COLD_CYCLES = ("cycle2_m10c", "la92_m10c", "us06_m10c")

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks import real_cells
-from benchmarks.papers_cells import MUHAMMAD_AH, mistaken, muhammad_log, muhammad_profile
-from benchmarks.scenarios import CELLS, DATA, SETTLING_S, load, rows_of
 from bms_service.cell.profile import load_profile, save_profile
-from bms_service.runtime.replay import replay_log
+from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed.papers_cells import MUHAMMAD_AH, mistaken, muhammad_log, muhammad_profile
+from testbed.scenarios import CELLS, DATA, SETTLING_S, load, rows_of
 
 SEEDS = 10
 NOISES = {  # The current's bias in A, and its variance in A^2, for the paper's 3.6 Ah cell.

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.scenarios import CELLS, cheap, load
 from benchmarks.yardstick import filterpy_us, paired
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE, Samples
+from testbed.scenarios import CELLS, cheap, load
 
 CELL = CELLS["Panasonic"]
 PAUSE_S = 6 * 3600

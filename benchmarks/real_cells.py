@@ -14,11 +14,11 @@ from typing import get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.scenarios import CELLS, DATA, SCENARIOS, Cell, Score, load, score, spoil
 from bms_service.pipeline.results import ESTIMATE
 from bms_service.pipeline.settings import EstimatorName
-from bms_service.runtime.replay import replay_log
+from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed.scenarios import CELLS, DATA, SCENARIOS, Cell, Score, load, score, spoil
 
 DEFAULT = "joint-ekf"
 

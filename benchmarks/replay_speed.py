@@ -15,7 +15,7 @@ from benchmarks.yardstick import filterpy_us
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import cheap_sensor
-from tests.support import BMS
+from testbed.support import BMS
 
 ROWS = 5_000_000
 CAPACITY_AH = 3.0

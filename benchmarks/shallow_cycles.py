@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.ageing_cells import Floats
-from benchmarks.scenarios import cheap
-from bms_service.calibration.ageing import fit_ageing
-from bms_service.calibration.fit import fit_profile
+from bms_service.calibration.ageing.fit_life import fit_ageing
+from bms_service.calibration.fit.fit_profile import fit_profile
 from bms_service.cell.profile import load_profile, save_profile
-from bms_service.runtime.replay import replay_log
+from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed.ageing_cells import Floats
+from testbed.scenarios import cheap
 
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 

@@ -13,7 +13,7 @@ import uvloop
 
 from benchmarks import daemon_speed, learning, mhe_speed, pipeline_speed, replay_speed
 from benchmarks.real_cells import fit
-from benchmarks.scenarios import CELLS, DATA
+from testbed.scenarios import CELLS, DATA
 
 PARTS: dict[str, Callable[[Path], None]] = {
     "pipeline": lambda folder: pipeline_speed.report(fit(CELLS["Panasonic"], folder)),

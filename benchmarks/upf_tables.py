@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.ageing_cells import END_OF_LIFE, Floats, Life, load
 from bms_service.estimators.health import upf
 from bms_service.jit import Record
+from testbed.ageing_cells import END_OF_LIFE, Floats, Life, load
 
 LEVELS_V = (4.0, 3.5)
 SEEDS = 10

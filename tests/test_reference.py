@@ -9,7 +9,7 @@ import typer
 
 from bms_service.cli.main import COMMANDS, _build
 from bms_service.outputs.payloads import cell_states, pack_states
-from bms_service.pipeline.alarm_table import ALARMS
+from bms_service.pipeline.alarms.table import ALARMS
 from bms_service.pipeline.results import CHOICES, EVENTS
 from bms_service.telemetry.rejections import REASONS
 from tests.pipeline.rig import final, steady

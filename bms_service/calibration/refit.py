@@ -47,7 +47,7 @@ def refit(request: RefitRequest) -> RefitResult:
 
     profiles = [each.profile for each, _ in learned]
     if request.needs_gains:
-        from bms_service.calibration.gains import with_gains
+        from bms_service.calibration.hinf_table import with_gains
 
         profiles = [with_gains(profile) for profile in profiles]
     return RefitResult(

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_service.calibration.fit import fit_observations
-from bms_service.calibration.observations import Array, Observations, join, predict
+from bms_service.calibration.fit.fit_profile import fit_observations
+from bms_service.calibration.fit.observations import Array, Observations, join, predict
 from bms_service.calibration.refit_check import by_stretch, check, check_each, typical
 from bms_service.calibration.refit_count import WARM_C, Aligned, align, expect_size
 from bms_service.calibration.refit_history import Count, Rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from bms_service.calibration.observations import Array, predict
+from bms_service.calibration.fit.observations import Array, predict
 from bms_service.calibration.refit_count import ANY_SENSOR, SIZES_TRIED
 from bms_service.calibration.refit_history import Count, Rows
 from bms_service.cell.profile import Profile

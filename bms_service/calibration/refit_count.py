@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from bms_service.calibration.observations import Array
+from bms_service.calibration.fit.observations import Array
+from bms_service.calibration.fit.regression import arrhenius
 from bms_service.calibration.refit_history import Count, Rows
-from bms_service.calibration.regression import arrhenius
 from bms_service.cell.circuit import CHARGING_KNEE_C, resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile

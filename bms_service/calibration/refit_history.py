@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import hadamard
 
-from bms_service.calibration.observations import INDEPENDENT_S, Array, Observations
+from bms_service.calibration.fit.observations import INDEPENDENT_S, Array, Observations
 from bms_service.cell.segments import (
     DEPTH,
     HOURS,

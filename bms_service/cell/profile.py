@@ -10,8 +10,8 @@ import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bms_service.atomic import write_atomically
-from bms_service.cell.ageing import AgeingFit
-from bms_service.cell.gains import GainTable
+from bms_service.cell.ageing_fit import AgeingFit
+from bms_service.cell.gain_table import GainTable
 from bms_service.errors import UserError
 
 VERSION = 1

@@ -36,9 +36,9 @@ def ina219(
     config: ConfigOption = None,
 ) -> None:
     """Read INA219 sensors over I2C and publish their means, until Ctrl-C."""
-    from bms_service.runtime import ina219 as chips
-    from bms_service.runtime.bridge import Bridge
     from bms_service.runtime.config import load_config
+    from bms_service.runtime.ina219 import sensor as chips
+    from bms_service.runtime.ina219.bridge import Bridge
 
     if not 1e-5 <= shunt_ohm <= 100:
         raise UserError(f"--shunt-ohm {shunt_ohm}: give it in ohms. R100 on the board is 0.1")

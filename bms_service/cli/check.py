@@ -14,8 +14,8 @@ from bms_service.errors import UserError
 
 if TYPE_CHECKING:
     from bms_service.runtime.config import Config
-    from bms_service.runtime.findings import Cell, Review
-    from bms_service.runtime.survey import Survey
+    from bms_service.runtime.setup.check_report import Cell, Review
+    from bms_service.runtime.setup.survey import Survey
 
 _MOST_PACKS = 20
 _MOST_NAMES = 4
@@ -42,8 +42,8 @@ def command(
 ) -> None:
     """Check the configuration and a file or live traffic. Exits with 1 if it finds a problem."""
     from bms_service.runtime.config import load_config
-    from bms_service.runtime.findings import review
-    from bms_service.runtime.survey import survey_file
+    from bms_service.runtime.setup.check_report import review
+    from bms_service.runtime.setup.survey import survey_file
 
     if file and broker:
         raise UserError("give a FILE or --broker, not both")
@@ -86,8 +86,8 @@ def _check_files(config: "Config", with_login: bool) -> None:
 
 
 def _listen(config: "Config", duration_s: float) -> "Survey | None":
-    from bms_service.runtime.mqtt import BrokerError
-    from bms_service.runtime.survey import survey_broker
+    from bms_service.runtime.mqtt.connection import BrokerError
+    from bms_service.runtime.setup.survey import survey_broker
 
     print(f"Listening to {config.mqtt.address} for {duration_s:g} s...", file=sys.stderr)
     try:

@@ -30,7 +30,7 @@ def command(
         raise UserError(f"--duration {duration:g}: give a number of seconds above 0")
 
     from bms_service.cli.demo_view import DemoView
-    from bms_service.runtime.demo import run_demo
+    from bms_service.runtime.daemon.demo import run_demo
 
     view = DemoView(duration)
     try:

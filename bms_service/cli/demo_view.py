@@ -12,8 +12,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from bms_service.pipeline.alarm_table import alarm_names
-from bms_service.runtime.demo import SPEED, Moment
+from bms_service.pipeline.alarms.table import alarm_names
+from bms_service.runtime.daemon.demo import SPEED, Moment
 from bms_service.simulation import demo_pack
 
 REDRAW_S = 0.2

@@ -21,7 +21,7 @@ def command(
     state_dir: StateDirOption = None,
 ) -> None:
     """Write the profile that a cell has learned. The service may be running."""
-    from bms_service.calibration.gains import with_gains
+    from bms_service.calibration.hinf_table import with_gains
     from bms_service.cell.profile import save_profile
     from bms_service.pipeline.setups import unpack_profile
     from bms_service.runtime.config import default_state_dir, load_config
@@ -40,7 +40,7 @@ def command(
 
 def _learned_profiles(folder: Path) -> dict[str, Any]:
     """Each cell of the newest good checkpoint, with its stored profile or None."""
-    from bms_service.pipeline.archive import read_archive
+    from bms_service.pipeline.state.archive import read_archive
     from bms_service.storage.checkpoint import checkpoints, read_packs, verify
     from bms_service.storage.journal import Damaged
 

@@ -49,10 +49,10 @@ def command(
     time_format: TimeFormatOption = None,
 ) -> None:
     """Fit a profile to laboratory tests or ordinary logs."""
-    from bms_service.calibration.checks import coverage_notes
-    from bms_service.calibration.fit import fit_observations
-    from bms_service.calibration.gains import with_gains
-    from bms_service.calibration.observations import join, observe, predict
+    from bms_service.calibration.fit.checks import coverage_notes
+    from bms_service.calibration.fit.fit_profile import fit_observations
+    from bms_service.calibration.fit.observations import join, observe, predict
+    from bms_service.calibration.hinf_table import with_gains
 
     cell = CellSettings(
         **cell_flags(
@@ -135,8 +135,8 @@ def _read(
     paths: list[Path], options: TableOptions, prior: Profile, capacity_ah: float, in_series: int
 ) -> tuple[list[Log], list[str]]:
     """Every cell's log in the files, checked and with a `soc_ref`, and the notes on them."""
-    from bms_service.calibration.checks import check_log
-    from bms_service.calibration.counting import count_soc
+    from bms_service.calibration.fit.checks import check_log
+    from bms_service.calibration.fit.counting import count_soc
     from bms_service.telemetry.files.reader import read_logs
 
     logs, notes = [], []

@@ -42,7 +42,7 @@ def command(
     time_format: TimeFormatOption = None,
 ) -> None:
     """Add a health-indicator map and a fade prior to a profile, from one cell's life log."""
-    from bms_service.calibration.ageing import fit_ageing
+    from bms_service.calibration.ageing.fit_life import fit_ageing
     from bms_service.cell.profile import load_profile, save_profile
     from bms_service.telemetry.files.reader import read_logs
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bms_service.atomic import write_atomically
-from bms_service.calibration.observations import Array, Observations
+from bms_service.calibration.fit.observations import Array, Observations
 from bms_service.cell.profile import Profile
 
 MOST_POINTS = 5000

@@ -15,8 +15,8 @@ def command(
     out: Annotated[Path, typer.Option(help="Where to write the profile with its new table.")],
 ) -> None:
     """Solve the H-infinity gain table, for a profile that you wrote or edited."""
-    from bms_service.calibration.gains import solve_table
-    from bms_service.cell.gains import ROWS
+    from bms_service.calibration.hinf_table import solve_table
+    from bms_service.cell.gain_table import ROWS
     from bms_service.cell.profile import load_profile, save_profile
 
     loaded = load_profile(profile)

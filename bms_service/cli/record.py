@@ -29,7 +29,7 @@ def command(
 ) -> None:
     """Record a broker's traffic as JSON Lines, until Ctrl-C."""
     from bms_service.runtime.config import load_config
-    from bms_service.runtime.record import Recorder
+    from bms_service.runtime.replay.record import Recorder
 
     for wanted in topic or ():
         if not (wanted and wanted.isprintable() and _FILTER.fullmatch(wanted)):

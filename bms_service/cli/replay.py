@@ -107,7 +107,7 @@ def _estimate(
     from bms_service.cli.plot import ReplayPlot, check_plot_path
     from bms_service.cli.replay_summary import summary
     from bms_service.outputs.csv_estimates import estimates_file
-    from bms_service.runtime.replay import Watcher, open_pipeline, read_input, replay
+    from bms_service.runtime.replay.offline import Watcher, open_pipeline, read_input, replay
     from bms_service.storage.store import Store
 
     watchers: list[Watcher] = []
@@ -145,7 +145,7 @@ def _estimate(
 def _publish(file: Path, config: Config, options: TableOptions, speed: float) -> None:
     import asyncio
 
-    from bms_service.runtime.replay_publish import publish
+    from bms_service.runtime.replay.publish import publish
 
     if not 0 <= speed < math.inf:
         raise UserError(

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 
 from bms_service.jit import Record
-from bms_service.pipeline.alarm_table import BY_NAME, alarm_names
+from bms_service.pipeline.alarms.table import BY_NAME, alarm_names
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import CHOICES
-from bms_service.runtime.replay import Tally
-from bms_service.runtime.replay_score import SETTLING_S, Score
+from bms_service.runtime.replay.offline import Tally
+from bms_service.runtime.replay.score import SETTLING_S, Score
 
 MAX_ROWS = 50
 HEADINGS = ("cell", "SoC %", "capacity Ah", "SoH %", "cycles", "profile", "status", "alarms")

@@ -30,6 +30,6 @@ def command(
     )
     settings = load_config(config, broker=broker, http=http, state_dir=state_dir, **cell)
 
-    from bms_service.runtime.daemon import run
+    from bms_service.runtime.daemon.service import run
 
     run(settings)

@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from bms_service.errors import UserError
-from bms_service.pipeline.alarm_table import alarm_names
+from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.results import CHOICES, NUMBERS, Estimates
 from bms_service.telemetry.roster import Roster
 

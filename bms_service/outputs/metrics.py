@@ -14,7 +14,7 @@ from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from bms_service.outputs.service_status import ServiceStatus
-from bms_service.pipeline.alarm_table import BY_NAME, alarm_names
+from bms_service.pipeline.alarms.table import BY_NAME, alarm_names
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import STALE, Estimates
 from bms_service.telemetry.roster import Roster

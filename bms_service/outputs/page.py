@@ -12,7 +12,7 @@ from aiohttp import web
 from bms_service.outputs.history import History
 from bms_service.outputs.payloads import cell_objects, pack_objects
 from bms_service.outputs.service_status import ServiceStatus
-from bms_service.pipeline.alarm_table import ALARMS
+from bms_service.pipeline.alarms.table import ALARMS
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import CHOICES
 

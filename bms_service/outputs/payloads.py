@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import orjson
 
-from bms_service.pipeline.alarm_table import BY_NAME, alarm_names
+from bms_service.pipeline.alarms.table import BY_NAME, alarm_names
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import CHOICES, ESTIMATE, PACK, Estimates, Event
 from bms_service.telemetry.roster import Roster

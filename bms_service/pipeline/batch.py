@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from bms_service.estimators import ageing
 from bms_service.jit import Record, inlined, kernel
-from bms_service.pipeline.alarms import conditions, debounce, shown
+from bms_service.pipeline.alarms.conditions import conditions, debounce, shown
 from bms_service.pipeline.digest import observe
 from bms_service.pipeline.guard.admit import MISLEADING, admit
 from bms_service.pipeline.guard.verdicts import ACCEPTED
-from bms_service.pipeline.outlook import follow_load
+from bms_service.pipeline.packs.peer_checks import review
+from bms_service.pipeline.power_and_runtime import follow_load
 from bms_service.pipeline.prefetch import fetch_ahead
 from bms_service.pipeline.report import Table, describe
 from bms_service.pipeline.soc_dispatch import advance_soc, start_soc
-from bms_service.pipeline.standing import review
 
 FULL_AGAIN_SOC = 0.95  # A new full charge is an event only after the cell has been below this.
 

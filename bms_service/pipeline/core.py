@@ -10,9 +10,7 @@ from bms_service.cell.profile import Profile
 from bms_service.errors import UserError
 from bms_service.estimators.ageing import hear_refit
 from bms_service.jit import Record
-from bms_service.pipeline.alarm_table import alarm_names
-from bms_service.pipeline.archive import read_archive, write_archive
-from bms_service.pipeline.bank import Bank
+from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
 from bms_service.pipeline.guard.verdicts import REASON_NAMES
 from bms_service.pipeline.learning import Handover, Learner, Refitter
@@ -20,7 +18,9 @@ from bms_service.pipeline.report import describe_cells, describe_pack, mark_stal
 from bms_service.pipeline.results import Estimates, Event, Stepped, blank_estimates, blank_packs
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.setups import Setups, pack_profile, unpack_profile
-from bms_service.pipeline.snapshot import restore_cell, save_cells
+from bms_service.pipeline.state.archive import read_archive, write_archive
+from bms_service.pipeline.state.snapshot import restore_cell, save_cells
+from bms_service.pipeline.state.tables import CellTables
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE, Samples
@@ -43,7 +43,7 @@ class Pipeline:
         self.rejections = rejections
         self.accepted_total = 0
         self._settings_for = settings_for
-        self._bank = Bank(setups or Setups())
+        self._bank = CellTables(setups or Setups())
         self._learns = refitter is not None
         self._learner = Learner(self, refitter)
         self._changes = np.zeros(256, CHANGE)

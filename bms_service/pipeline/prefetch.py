@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from bms_service.estimators.ageing import STATE as AGEING
 from bms_service.estimators.soc.joint_state import STATE as JOINT_EKF
 from bms_service.jit import Record, inlined, kernel
-from bms_service.pipeline.cell_state import CELL
+from bms_service.pipeline.state.cell_state import CELL
 
 LINE_BYTES = 64
 CACHED_CELLS = 128  # Fewer stay in the processor's cache unasked.

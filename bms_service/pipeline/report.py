@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from bms_service.cell.circuit import resistances
 from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
-from bms_service.pipeline.alarms import SENSOR_FAULTS, shown
+from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import MISLEADING
 from bms_service.pipeline.guard.clock import stale_after_s
-from bms_service.pipeline.outlook import look_ahead
+from bms_service.pipeline.packs.peer_checks import known_capacity_ah, presumed_capacity_ah
+from bms_service.pipeline.power_and_runtime import look_ahead
 from bms_service.pipeline.results import FAULT, OK, STALE
-from bms_service.pipeline.standing import known_capacity_ah, presumed_capacity_ah
 
 Table = NDArray[np.void]
 

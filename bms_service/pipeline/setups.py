@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_service.cell.gains import GAINS, build_gains
+from bms_service.cell.gain_table import GAINS, build_gains
 from bms_service.cell.model import MODEL, build_model
 from bms_service.cell.profile import Profile, load_profile
 from bms_service.errors import UserError
 from bms_service.estimators.ageing import PRIOR, build_prior
 from bms_service.jit import Record
 from bms_service.pipeline.limits import LIMITS, build_limits
-from bms_service.pipeline.pool import Pool
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.soc_dispatch import VOLTAGE_ONLY
+from bms_service.pipeline.state.pool import Pool
 
 FULL_V_RANGE = (0.8, 1.1)  # Of the profile's: from a storage charge to a high-voltage cell.
 SETUP = np.dtype([("limits", LIMITS), ("model", MODEL), ("prior_row", "i8")], align=True)

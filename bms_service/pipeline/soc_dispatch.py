@@ -9,7 +9,9 @@ from typing import Any
 import numba
 from numba.extending import overload
 
-from bms_service.estimators.soc import coulomb, ekf, hinf, joint_ekf, joint_mhe, mhe, voltage_only
+from bms_service.estimators.soc import coulomb, ekf, hinf, joint_ekf, voltage_only
+from bms_service.estimators.soc.mhe import joint as joint_mhe
+from bms_service.estimators.soc.mhe import soc_only as mhe
 from bms_service.jit import Record
 
 VOLTAGE_ONLY = "voltage-only"

@@ -13,9 +13,9 @@ from pydantic import BaseModel, Field, ValidationError
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.fleet.settings import FleetSettings
-from bms_service.runtime.mqtt_settings import STRICT, Address, MqttSettings
+from bms_service.runtime.mqtt.settings import STRICT, Address, MqttSettings
 from bms_service.telemetry.roster import DEFAULT_MAX_CELLS
-from bms_service.telemetry.sources import Source
+from bms_service.telemetry.sources.settings import Source
 
 _PATHS = ("state_dir", "password_file", "ca_file", "cert_file", "key_file")
 

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from bms_service.errors import UserError
-from bms_service.runtime.mqtt_settings import Address
+from bms_service.runtime.mqtt.settings import Address
 
 _PORT_PATIENCE_S = 2.0  # A killed service's broker takes a moment to follow it.
 HTTP_FIX = "give another address with --http"

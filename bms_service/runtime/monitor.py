@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from bms_service.cell.profile import Profile
 from bms_service.errors import UserError
-from bms_service.pipeline.alarm_table import alarm_names
+from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import CHOICES, NUMBERS
 from bms_service.pipeline.settings import CellSettings

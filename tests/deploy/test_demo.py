@@ -13,9 +13,9 @@ from urllib.parse import urlencode
 import pytest
 
 from bms_service.simulation import demo_pack
+from testbed.support import BMS, bms, free_port, program, wait_for
 from tests.deploy.test_files import DEPLOY
 from tests.outputs.site import fetch
-from tests.support import BMS, bms, free_port, program, wait_for
 
 WEAK = "3"
 VARIABLES = {"$pack": "demo", "$cell": WEAK, "$__rate_interval": "1m"}

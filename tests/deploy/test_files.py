@@ -12,8 +12,8 @@ import yaml
 
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.config import Config, load_config
-from bms_service.runtime.mqtt_settings import MqttSettings
-from tests.support import free_port, listening, program, wait_for
+from bms_service.runtime.mqtt.settings import MqttSettings
+from testbed.support import free_port, listening, program, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())

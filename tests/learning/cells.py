@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from benchmarks.learning_streams import Recorder
 from bms_service.cell.profile import load_profile
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import CHOICES
@@ -11,6 +10,7 @@ from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import as_samples, cheap_sensor
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
+from testbed.learning_streams import Recorder
 
 CAPACITY_AH = 3.0
 PERIOD_S = 10

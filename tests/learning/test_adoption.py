@@ -6,15 +6,15 @@ from concurrent.futures import Future
 import numpy as np
 import pytest
 
-from benchmarks.learning_streams import Recorder
 from bms_service.cell.refit_messages import RefitResult, Verdict
 from bms_service.errors import UserError
 from bms_service.pipeline.learning import ADOPT_AFTER_S, Learner
 from bms_service.pipeline.results import CHOICES
 from bms_service.runtime import refit as runtime
 from bms_service.runtime.refit import SubprocessRefitter
+from testbed.learning_streams import Recorder
+from testbed.support import wait_for
 from tests.learning.cells import PERIOD_S, adoptions, cycles, pipeline, read, string, words
-from tests.support import wait_for
 
 REFITTING = CHOICES["learning"].index("refitting")
 SLEEP = (sys.executable, "-c", "import time; time.sleep(600)")

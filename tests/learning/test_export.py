@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from bms_service.cell.gains import build_gains
+from bms_service.cell.gain_table import build_gains
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, load_profile
 from bms_service.cli.export_profile import command
 from bms_service.errors import UserError
 from bms_service.storage.store import Store
+from testbed.support import bms
 from tests.learning.cells import cycles, pipeline, read, string, unlike
-from tests.support import bms
 
 
 @pytest.fixture(scope="module")

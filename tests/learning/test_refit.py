@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.learning_streams import FAULTS, STREAMS, Recorder, one_stream
-from benchmarks.scenarios import CELLS, cheap, load, rows_of, score
 from bms_service.calibration.refit import refit
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.cell.segments import SEGMENT
 from bms_service.simulation.trace import Sensor
 from bms_service.telemetry.samples import SAMPLE
+from testbed.learning_streams import FAULTS, STREAMS, Recorder, one_stream
+from testbed.scenarios import CELLS, cheap, load, rows_of, score
+from testbed.support import needs_data
 from tests.learning.cells import (
     adoptions,
     cycles,
@@ -20,7 +21,6 @@ from tests.learning.cells import (
     unlike,
     words,
 )
-from tests.support import needs_data
 
 PANASONIC = CELLS["Panasonic"]
 

@@ -11,8 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from bms_service.outputs import history, http, metrics
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.results import ESTIMATE, STALE
+from testbed.support import program
 from tests.outputs.site import LONG_AFTER_S, MARKUP, add_pack, fetch, new_pipeline, served
-from tests.support import program
 
 
 def series(text):

@@ -6,8 +6,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from bms_service.outputs.service_status import ServiceStatus
+from testbed.support import program
 from tests.outputs.site import LONG_AFTER_S, MARKUP, add_pack, new_pipeline, served
-from tests.support import program
 
 PHONE = {"width": 360, "height": 740}
 

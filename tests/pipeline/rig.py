@@ -3,7 +3,7 @@
 import numpy as np
 
 from bms_service.cell.profile import load_profile
-from bms_service.pipeline.alarm_table import alarm_names
+from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
 from bms_service.simulation.series import SeriesString

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bms_service.pipeline.pool import Pool
+from bms_service.pipeline.state.pool import Pool
 
 
 @pytest.mark.parametrize("holding", [False, True])

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bms_service.pipeline.archive import read_archive
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import NUMBERS
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.setups import Setups
+from bms_service.pipeline.state.archive import read_archive
 from bms_service.simulation.trace import as_samples, cheap_sensor
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bms_service.errors import UserError
-from bms_service.pipeline.archive import copy_fields
+from bms_service.pipeline.state.archive import copy_fields
 from bms_service.simulation.trace import as_samples
 from tests.pipeline.rig import SENSOR, alarms, final, pipeline, same, steady, string
 from tests.pipeline.test_packs import cycled

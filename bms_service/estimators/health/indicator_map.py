@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bms_service.cell.ageing import AgeingFit
+from bms_service.cell.ageing_fit import AgeingFit
 from bms_service.estimators.health.discharge import LOAD
 from bms_service.jit import Record, kernel
 

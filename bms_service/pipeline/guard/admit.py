@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bms_service.jit import Record, inlined, kernel
-from bms_service.pipeline.alarm_table import bit
+from bms_service.pipeline.alarms.table import bit
 from bms_service.pipeline.guard.clipping import CLIPPING, blind_steps, is_stuck, is_wary, is_wrapped
 from bms_service.pipeline.guard.clock import CLOCK, check_time, gap_limit_s, tick
 from bms_service.pipeline.guard.verdicts import ACCEPTED, IMPOSSIBLE, NON_FINITE, SPIKE

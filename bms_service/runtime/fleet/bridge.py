@@ -14,15 +14,15 @@ from bms_service.outputs.service_status import ServiceStatus
 from bms_service.runtime.config import Config
 from bms_service.runtime.fleet import kafka, records
 from bms_service.runtime.fleet.endpoint import serving
-from bms_service.runtime.fleet.returner import Returner
-from bms_service.runtime.mqtt_packets import Message
+from bms_service.runtime.fleet.kafka_to_mqtt import Returner
+from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.session import Session
 from bms_service.runtime.quiet_log import QuietLog
-from bms_service.runtime.session import Session
 from bms_service.runtime.tasks import first_of
-from bms_service.telemetry.decoder import Decoder
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import BACKLOG, RETAINED
+from bms_service.telemetry.wire.decoder import Decoder
 
 log = logging.getLogger(__name__)
 

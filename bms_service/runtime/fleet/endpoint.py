@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from bms_service.outputs.metrics import CONTENT_TYPE
 from bms_service.runtime.listeners import HTTP_FIX, listen
-from bms_service.runtime.mqtt_settings import Address
+from bms_service.runtime.mqtt.settings import Address
 
 
 @contextlib.contextmanager

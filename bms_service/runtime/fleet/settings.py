@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field, field_validator
 
-from bms_service.runtime.mqtt_settings import STRICT
+from bms_service.runtime.mqtt.settings import STRICT
 
 
 class FleetSettings(BaseModel):

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from bms_service.errors import UserError
-from bms_service.telemetry.decoder import Decoder
 from bms_service.telemetry.files import history, recordings
 from bms_service.telemetry.files.batch import Batch, Message
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.table import read_table
 from bms_service.telemetry.files.text import BLOCK_BYTES, Progress, read_blocks
 from bms_service.telemetry.log import Log
-from bms_service.telemetry.recognise import recognise
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import RETAINED, UNTIMED
+from bms_service.telemetry.sources.recognise import recognise
+from bms_service.telemetry.wire.decoder import Decoder
 
 __all__ = ["Batch", "Message", "TableOptions", "read_batches", "read_logs", "read_messages"]
 

@@ -1,0 +1,1 @@
+"""Fitting an ageing model to a cell's life."""

@@ -1,0 +1,1 @@
+"""What each alarm means, and when it is raised."""

@@ -1,0 +1,1 @@
+"""Series strings and banks of them."""

@@ -1,0 +1,1 @@
+"""The cells' state: in memory, and as it is stored."""

@@ -1,0 +1,39 @@
+"""The rows that hold a cell."""
+
+import numpy as np
+
+from bms_service.estimators.signals import AGEING, BELIEF, STEP
+from bms_service.pipeline.alarms.conditions import ALARM_STATE
+from bms_service.pipeline.guard.admit import GUARD
+from bms_service.pipeline.packs.peer_checks import STANDING
+from bms_service.pipeline.power_and_runtime import LOAD
+
+LINKS = (
+    "estimator",  # Its index in `soc_dispatch.ESTIMATORS`.
+    "soc_row",  # In that estimator's table.
+    "setup_row",
+    "gains_row",
+    "digest_row",  # -1 if the cell does not learn.
+    "next_in_string",  # A ring through the pack's series cells.
+    "origin",  # Of its profile: an index into CHOICES["profile"].
+)
+"""Fields that follow from the settings and point into other tables. Stored values are ignored."""
+
+CELL = np.dtype(
+    [
+        *((name, "i4") for name in LINKS),
+        ("stale", "?"),
+        ("full", "?"),  # Since a full charge, and not yet drawn down.
+        ("rated_ah", "f8"),
+        ("guess", "f8"),  # The SoC to start from at the first sample; NaN to infer it.
+        ("guess_sigma", "f8"),
+        ("step", STEP),  # The latest.
+        ("belief", BELIEF),
+        ("ageing", AGEING),
+        ("load", LOAD),
+        ("alarms", ALARM_STATE),
+        ("standing", STANDING),
+        ("guard", GUARD),
+    ],
+    align=True,
+)

@@ -1,0 +1,1 @@
+"""The bridge from INA219 sensors to MQTT."""

@@ -1,0 +1,191 @@
+"""The service's persistent session: connect, catch up, receive, and connect again."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from typing import Protocol
+
+from bms_service.errors import UserError
+from bms_service.outputs.service_status import ServiceStatus
+from bms_service.runtime.daemon.systemd import notify
+from bms_service.runtime.mqtt.connection import Backoff, BrokerError, Link, connect
+from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.settings import MqttSettings
+from bms_service.runtime.quiet_log import QuietLog
+from bms_service.runtime.tasks import first_of
+from bms_service.telemetry.wire.decoder import Decoder
+
+STALL_S = 5.0
+"""What waited this long for us, as in a paused process, is a backlog too."""
+_SETTLE_S = 0.2  # A broker may take a moment to start on its queue.
+_QUIET_ROUNDS = 3
+_LONGEST_BACKLOG_S = 120.0  # A busy stream on a slow link never has a quiet round.
+_GOODBYE_S = 3.0
+
+
+class Identity(Protocol):
+    subscriptions: list[str]
+
+    def client_id(self) -> str | None: ...
+    def remember(self, subscriptions: list[str]) -> None: ...
+
+
+class Receiver(Protocol):
+    """Messages are acknowledged when `take` returns. If it raises UserError, they come again."""
+
+    decoder: Decoder
+
+    def subscriptions(self) -> list[str]: ...
+    def connected(self) -> None: ...
+    def take(self, messages: list[Message], backlog: bool) -> None: ...
+    def tick(self, now_s: float, connected: bool) -> None: ...
+
+
+class Sender(Protocol):
+    link: Link | None
+
+    def attach(self, link: Link) -> None: ...
+    async def publish_states(self, link: Link) -> None: ...
+    async def publish_events(self, link: Link) -> None: ...
+    async def flush(self, link: Link) -> None: ...
+
+
+class Session:
+    def __init__(
+        self,
+        settings: MqttSettings,
+        stored: Identity,
+        intake: Receiver,
+        publisher: Sender,
+        status: ServiceStatus,
+        quiet: QuietLog,
+    ) -> None:
+        self.live = asyncio.Event()
+        """Connected, subscribed and past the backlog."""
+        self._settings = settings
+        self._stored = stored
+        self._intake = intake
+        self._publisher = publisher
+        self._status = status
+        self._quiet = quiet
+        self._status_topic = f"{settings.prefix}/status"
+        self._link: Link | None = None
+        self._taken = 0
+        self._stalled = asyncio.Event()
+        self._awake_s = time.monotonic()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Stay connected until `stop` is set, and then say goodbye."""
+        backoff = Backoff()
+        will = (self._status_topic, b"offline")
+        while not stop.is_set():
+            try:
+                async with contextlib.AsyncExitStack() as stack:
+                    connection = connect(self._settings, self._stored.client_id(), will)
+                    link = await first_of(stack.enter_async_context(connection), stop.wait())
+                    if not stop.is_set():
+                        await self._attend(link, stop)
+            except UserError as error:
+                refused = isinstance(error, BrokerError) and error.refused
+                kind = "lost" if self._link else "refused" if refused else "unreachable"
+                self._quiet.say(kind, f"{error}. Trying again")
+                notify(f"STATUS={error}")
+            self._link = self._publisher.link = None
+            await first_of(backoff.wait(), stop.wait())
+
+    def tick(self) -> None:
+        """Call it about once a second."""
+        self._notice_stall()
+        link = self._link
+        if not (link and link.waiting):
+            self._status.lag_s = 0.0
+        # While a queue drains, a cell's silence says nothing of the cell.
+        if not (link and link.behind):
+            self._intake.tick(time.time() - self._status.lag_s, self.live.is_set())
+        if link and self.live.is_set():
+            link.send(self._intake.decoder.keepalives(time.time()))
+
+    async def _attend(self, link: Link, stop: asyncio.Event) -> None:
+        self._link = link
+        self._intake.connected()
+        self._publisher.attach(link)
+        try:
+            await first_of(
+                self._receive(link),
+                self._publisher.publish_states(link),
+                self._publisher.publish_events(link),
+                self._go_live(link),
+                stop.wait(),
+            )
+        except BrokerError:
+            self._take_rest(link)
+            raise
+        finally:
+            self._status.connected = False
+            self.live.clear()
+        self._take_rest(link)
+        with contextlib.suppress(BrokerError):
+            await first_of(self._publisher.flush(link), asyncio.sleep(_GOODBYE_S))
+            link.send([(self._status_topic, b"offline")], qos=1, retain=True)
+            await first_of(link.drain(), asyncio.sleep(_GOODBYE_S))
+
+    async def _go_live(self, link: Link) -> None:
+        topics = self._intake.subscriptions()
+        if dropped := sorted(set(self._stored.subscriptions) - set(topics)):
+            await link.unsubscribe(dropped)
+        self._stored.remember(topics)
+        await link.subscribe(topics)
+        await self._catch_up(link)
+        link.send([(self._status_topic, b"online")], qos=1, retain=True)
+        self._status.connected = True
+        self.live.set()
+        self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
+        notify(f"STATUS=connected to {link.name}")
+        while True:
+            await self._stalled.wait()
+            await self._catch_up(link)
+
+    async def _receive(self, link: Link) -> None:
+        while True:
+            self._take(link, await link.receive())
+            if self._settings.publish_interval_s == 0 and link.congested:
+                await link.written()
+
+    def _take_rest(self, link: Link) -> None:
+        """No broker keeps QoS 0 for us, so what has arrived is taken now or never."""
+        while messages := link.receive_nowait():
+            self._take(link, messages)
+
+    def _take(self, link: Link, messages: list[Message]) -> None:
+        self._notice_stall()
+        self._intake.take(messages, link.behind)
+        link.ack(messages)
+        self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
+        self._taken += len(messages)
+        if link.dropped:
+            self._intake.decoder.rejections.add("queue_full", "a flood at QoS 0", link.dropped)
+            link.dropped = 0
+
+    async def _catch_up(self, link: Link) -> None:
+        """Wait for the backlog's end, which MQTT does not mark.
+
+        While the broker has a queue, each acknowledgement releases another message. So the queue
+        is empty once round trips to the broker bring nothing.
+        """
+        if link.behind:
+            await asyncio.sleep(_SETTLE_S)
+            deadline_s, quiet = time.monotonic() + _LONGEST_BACKLOG_S, 0
+            while quiet < _QUIET_ROUNDS and time.monotonic() < deadline_s:
+                self._taken = 0
+                await link.unsubscribe([self._status_topic])  # Never subscribed: only an echo.
+                quiet = 0 if self._taken or link.waiting else quiet + 1
+        link.behind = False
+        self._stalled.clear()
+
+    def _notice_stall(self) -> None:
+        now_s = time.monotonic()
+        if now_s - self._awake_s > STALL_S and self._link:
+            self._link.behind = True
+            self._stalled.set()
+        self._awake_s = now_s

@@ -1,0 +1,1 @@
+"""Recording traffic, and running files through the pipeline."""

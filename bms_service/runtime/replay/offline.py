@@ -1,0 +1,127 @@
+"""Run a file through the service's own pipeline, with no broker."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_service.errors import UserError
+from bms_service.pipeline.core import Pipeline
+from bms_service.pipeline.results import Estimates, Event
+from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.compiling import compilation_announced
+from bms_service.runtime.config import Config
+from bms_service.runtime.refit import SubprocessRefitter
+from bms_service.runtime.replay.score import Score
+from bms_service.storage.journal import Command, is_journal, read_entries
+from bms_service.storage.recovery import obey
+from bms_service.telemetry.files.batch import DEFAULT_CELL, DEFAULT_PACK, Batch
+from bms_service.telemetry.files.reader import DEFAULTS, TableOptions, read_batches
+from bms_service.telemetry.files.text import Progress
+from bms_service.telemetry.log import Log
+from bms_service.telemetry.rejections import Rejections
+from bms_service.telemetry.roster import Roster
+from bms_service.telemetry.samples import SAMPLE
+from bms_service.telemetry.wire.decoder import Decoder
+
+Watcher: TypeAlias = Callable[[Estimates, NDArray[np.float64] | None], object]
+"""Takes each batch's estimates, one for each accepted sample, and their `soc_ref`."""
+
+
+class Tally:
+    """What a replay came to, in memory that does not grow with the file."""
+
+    def __init__(self) -> None:
+        self.accepted = 0
+        self.score = Score()
+        self.events: Counter[str] = Counter()
+        self.alarms: Counter[str] = Counter()
+        """How often each was raised."""
+
+    def count(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self.events[event.event] += 1
+            if event.event == "alarm_raised" and event.alarm:
+                self.alarms[event.alarm] += 1
+
+
+class Replayed(NamedTuple):
+    """Everything that came of a log, in memory."""
+
+    estimates: Estimates
+    """One row for each accepted sample."""
+    accepted: NDArray[np.bool_]
+    """For each row of the log."""
+    events: list[Event]
+    pipeline: Pipeline
+
+
+@contextlib.contextmanager
+def open_pipeline(config: Config) -> Iterator[Pipeline]:
+    with compilation_announced(), SubprocessRefitter() as refitter:
+        pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
+        for settings in config.every_setting():
+            pipeline.prepare(settings)
+        yield pipeline
+
+
+def read_input(
+    path: Path,
+    config: Config,
+    roster: Roster,
+    rejections: Rejections,
+    options: TableOptions = DEFAULTS,
+    progress: Progress | None = None,
+) -> Iterator[Batch | Command]:
+    """The samples of a table or a recording, or a journal's samples and commands."""
+    if is_journal(path):
+        if options != DEFAULTS:
+            raise UserError("a journal holds samples as they were decoded: drop the file options.")
+        entries = read_entries(path, roster)
+        return (entry if isinstance(entry, Command) else Batch(entry, None) for entry in entries)
+    decoder = Decoder(roster, rejections, config.mqtt.prefix, config.sources)
+    return read_batches(path, decoder, options, progress)
+
+
+def replay(
+    batches: Iterable[Batch | Command], pipeline: Pipeline, watchers: Sequence[Watcher] = ()
+) -> Tally:
+    tally = Tally()
+    now_s = None
+    for batch in batches:
+        if isinstance(batch, Command):
+            obey(pipeline, batch)
+            continue
+        samples, soc_ref = batch
+        if not len(samples):
+            continue
+        every_sample = bool(watchers) or soc_ref is not None
+        stepped = pipeline.step(samples, every_sample, outlook=bool(watchers))
+        tally.accepted += int(np.count_nonzero(stepped.accepted))
+        tally.count(stepped.events)
+        if soc_ref is not None:
+            soc_ref = soc_ref[stepped.accepted]
+            tally.score.add(stepped.estimates, soc_ref)
+        for watch in watchers:
+            watch(stepped.estimates, soc_ref)
+        if stepped.accepted.any():
+            now_s = float(samples["arrival_s"][stepped.accepted][-1])
+    if now_s is not None:
+        tally.count(pipeline.expire(now_s))
+    return tally
+
+
+def replay_log(log: Log, **settings: Any) -> Replayed:
+    """What `bms replay --out` gives for one cell's log. The keywords are `CellSettings`."""
+    with open_pipeline(Config(cell=CellSettings(**settings))) as pipeline:
+        samples = np.zeros(len(log.time_s), SAMPLE)
+        samples["cell"] = pipeline.roster.enrol(DEFAULT_PACK, DEFAULT_CELL)
+        samples["arrival_s"] = log.time_s
+        for name in ("time_s", "voltage_v", "current_a", "temperature_c"):
+            samples[name] = getattr(log, name)
+        stepped = pipeline.step(samples, every_sample=True)
+    return Replayed(stepped.estimates, stepped.accepted, stepped.events, pipeline)

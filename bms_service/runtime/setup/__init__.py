@@ -1,0 +1,1 @@
+"""Looking at traffic or a file to check or write a configuration."""

@@ -1,0 +1,1 @@
+"""Other bridges' messages, mapped to samples."""

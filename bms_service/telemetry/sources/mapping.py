@@ -1,0 +1,240 @@
+"""One configured source: a bridge's own messages, made into samples."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from bms_service.telemetry.roster import MAX_NAME_LENGTH, Refused
+from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
+from bms_service.telemetry.sink import Sink, pack_sample
+from bms_service.telemetry.sources.joins import HoldingJoin, PairingJoin
+from bms_service.telemetry.sources.keepalive import Keeper
+from bms_service.telemetry.sources.local_clock import LocalClock
+from bms_service.telemetry.sources.patterns import JsonPath
+from bms_service.telemetry.sources.readings import Quantity
+from bms_service.telemetry.sources.settings import QUANTITIES, Source
+from bms_service.telemetry.times import parse_iso, parse_time
+from bms_service.telemetry.wire.payload import check_limits, parse
+
+TEMPERATURE_HOLD_S = 900.0
+"""Probes are often read slowly, and a cell's temperature moves slowly too."""
+
+Reader = Callable[[bytes, float, int], None]
+Readings = dict[str, float | Refused]
+_SHARED = ""  # In place of a cell's name, for a reading of the whole pack.
+
+
+@dataclass(slots=True)
+class PackState:
+    """All that a source remembers of one pack."""
+
+    joins: dict[str, HoldingJoin | PairingJoin] = field(default_factory=dict)
+    """By whose current it is."""
+    temperatures: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """By cell: the value and its arrival."""
+    clocks: dict[str, LocalClock] = field(default_factory=dict)
+
+
+class Route(NamedTuple):
+    """What one topic carries."""
+
+    pack: str
+    cell: str
+    quantities: tuple[Quantity, ...]
+    """Empty for a mere sign of life."""
+
+    @property
+    def has_voltage(self) -> bool:
+        return any(quantity.name == "voltage" for quantity in self.quantities)
+
+
+class Mapping:
+    def __init__(self, source: Source, sink: Sink) -> None:
+        self.source, self.sink = source, sink
+        self.packs: dict[str, PackState] = {}
+        self._quantities = [Quantity(source, name) for name in QUANTITIES]
+        self._time = JsonPath(source.time_path, source.cell_pattern)
+        self._own_currents = source.captures("current", "{cell}")
+        keepalive = source.traits.keepalive
+        self.keeper = Keeper(keepalive, source.fill(keepalive.topic)) if keepalive else None
+        self._alive_topic = source.fill(keepalive.alive_topic) if keepalive else None
+        self._names: set[tuple[str, str]] = set()
+
+    def filters(self) -> list[str]:
+        filters = [text for quantity in self._quantities for text in quantity.topic.filters]
+        return [*filters, self._alive_topic] if self._alive_topic else filters
+
+    def route(self, topic: str) -> Route | None:
+        if topic == self._alive_topic:
+            return Route(self.source.pack_name, _SHARED, ())
+        matches = {q: names for q in self._quantities if (names := q.topic.match(topic))}
+        if not matches:
+            return None
+        # A topic that is named outright is not also a cell under another quantity's wildcard.
+        names = min(matches.values(), key=lambda names: len(names.cell))
+        if names.pack and self.source.pack not in (None, names.pack):
+            return None
+        quantities = tuple(quantity for quantity in matches if matches[quantity] == names)
+        return Route(names.pack or self.source.pack_name, names.cell, quantities)
+
+    def reader(self, topic: str) -> Reader | None:
+        route = self.route(topic)
+        return functools.partial(self._read, route) if route else None
+
+    def tick(self, now_s: float | None) -> None:
+        """Give the samples that are due, or with None, those that wait for more input."""
+        if self.source.hold_s:
+            for pack, state in self.packs.items():
+                outlet = _Outlet(self, pack, state, None, UNTIMED)
+                for join in state.joins.values():
+                    join.finish(outlet) if now_s is None else join.advance(now_s, outlet)
+
+    def keepalive(self, now_s: float) -> tuple[str, bytes] | None:
+        if self.keeper is None:
+            return None
+        joins = (join for state in self.packs.values() for join in state.joins.values())
+        complete = any(isinstance(join, HoldingJoin) and join.complete for join in joins)
+        return self.keeper.due(now_s, complete)
+
+    def _read(self, route: Route, payload: bytes, arrival_s: float, flags: int) -> None:
+        document = None
+        if payload and any(quantity.path for quantity in route.quantities):
+            document = parse(payload)
+        else:
+            check_limits(payload)
+        found = {q.name: q.find(payload, document, route.cell) for q in route.quantities}
+        self._admit(route.pack, route.cell)
+        state = self.packs.get(route.pack) or self.packs.setdefault(route.pack, PackState())
+        time_s = self._time_of(document, state, route.cell, arrival_s, flags)
+        if time_s is None:
+            time_s, flags = arrival_s, flags | UNTIMED
+            if flags & (RETAINED | BACKLOG):
+                if "voltage" in found or "current" in found:
+                    raise Refused("retained" if flags & RETAINED else "backlog", "of unknown age")
+                return
+        if self.keeper:
+            self.keeper.heard(time_s)
+        if self.source.hold_s:
+            outlet = _Outlet(self, route.pack, state, None, UNTIMED)
+            for join in state.joins.values():
+                if isinstance(join, HoldingJoin):
+                    join.alive(time_s, outlet)
+        else:
+            outlet = _Outlet(self, route.pack, state, arrival_s, flags)
+
+        values = {name: self._values(route, name, readings) for name, readings in found.items()}
+        for cell, value in values.get("temperature", {}).items():
+            if value is None or value == self.source.traits.missing_temperature_c:
+                state.temperatures.pop(cell, None)
+            else:
+                state.temperatures[cell] = value, arrival_s
+        if "voltage" in values and "current" in values and not self.source.hold_s:
+            for cell, voltage_v in values["voltage"].items():
+                current_a = values["current"].get(cell, values["current"].get(_SHARED))
+                if voltage_v is not None and current_a is not None:
+                    outlet.sample(cell, time_s, voltage_v, current_a)
+                elif voltage_v is not None:
+                    outlet.unmatched(cell)
+            return
+        for cell, current_a in values.get("current", {}).items():
+            self._join(state, cell).current(current_a, time_s, outlet)
+        for cell, voltage_v in values.get("voltage", {}).items():
+            join = self._join(state, cell if self._own_currents else _SHARED)
+            join.voltage(self.cell_name(cell), voltage_v, time_s, outlet)
+
+    def cell_name(self, captured: str) -> str:
+        return captured or self.source.cell or "1"
+
+    def _values(self, route: Route, name: str, readings: Readings) -> dict[str, float | None]:
+        """The readings that are ours, with None for each that failed, which is counted."""
+        values: dict[str, float | None] = {}
+        counted = name == "voltage" or (name == "current" and not route.has_voltage)
+        absent = Refused("no_reading", f"the message has no {name}")
+        for cell, reading in (readings or {route.cell: absent}).items():
+            if cell and self.source.cell not in (None, cell):
+                continue
+            if name == "voltage" and reading == 0:
+                reading = Refused("no_reading", "the voltage is 0")
+            known = not cell or self.sink.roster.find(route.pack, cell) is not None
+            try:
+                if known or not isinstance(reading, Refused) or (route.pack, cell) in self._names:
+                    self._admit(route.pack, cell)
+                    values[cell] = None if isinstance(reading, Refused) else reading
+            except Refused as refusal:
+                reading = refusal
+            # A channel that has never had a reading is one that is not wired.
+            if (
+                isinstance(reading, Refused)
+                and counted
+                and (known or reading.reason != "no_reading")
+            ):
+                self.sink.refuse(reading, f"{route.pack}/{cell}")
+        return values
+
+    def _admit(self, pack: str, cell: str) -> None:
+        """Bounds what is held for names that may never become cells."""
+        if (pack, cell) in self._names:
+            return
+        if max(len(pack), len(cell)) > MAX_NAME_LENGTH:
+            raise Refused("bad_name", f"a name is over {MAX_NAME_LENGTH} characters")
+        if len(self._names) > 2 * self.sink.roster.max_cells:
+            raise Refused("too_many_cells", "too many names: raise max_cells")
+        self._names.add((pack, cell))
+
+    def _join(self, state: PackState, owner: str) -> HoldingJoin | PairingJoin:
+        if owner not in state.joins:
+            hold_s, vouched = self.source.hold_s, self.keeper is not None
+            state.joins[owner] = HoldingJoin(hold_s, vouched) if hold_s else PairingJoin()
+        return state.joins[owner]
+
+    def _time_of(
+        self, document: Any, state: PackState, cell: str, arrival_s: float, flags: int
+    ) -> float | None:
+        _, value = next(self._time.find(document), (_SHARED, None))
+        if value is None:
+            return None
+        try:
+            time_s = parse_time(value)
+            if not (isinstance(value, str) and ":" in value) or parse_iso(value).tzinfo:
+                return time_s
+        except ValueError as error:
+            raise Refused("malformed", str(error)) from None
+        if flags & RETAINED:  # With no zone, its time does not tell its age.
+            return None
+        clock = state.clocks.get(cell) or state.clocks.setdefault(cell, LocalClock())
+        return clock.time_of(time_s, arrival_s, prompt=not flags & BACKLOG)
+
+
+class _Outlet(NamedTuple):
+    """Corrects a pack's joined readings and writes them as samples."""
+
+    mapping: Mapping
+    pack: str
+    state: PackState
+    arrival_s: float | None
+    """None for held values, which are timed by arrival."""
+    flags: int
+
+    def sample(self, cell: str, time_s: float, voltage_v: float, current_a: float) -> None:
+        source, sink = self.mapping.source, self.mapping.sink
+        try:
+            number = sink.roster.enrol(self.pack, self.mapping.cell_name(cell))
+        except Refused as refusal:
+            sink.refuse(refusal, self.pack)
+            return
+        arrival_s = time_s if self.arrival_s is None else self.arrival_s
+        held = self.state.temperatures
+        temperature_c, read_s = held.get(cell) or held.get(_SHARED) or (math.nan, arrival_s)
+        if arrival_s - read_s > TEMPERATURE_HOLD_S and not source.traits.keepalive:
+            temperature_c = math.nan
+        current_a *= source.current_gain
+        voltage_v = voltage_v * source.voltage_scale + current_a * source.shunt_ohm
+        sink.rows += pack_sample(
+            number, self.flags, time_s, arrival_s, voltage_v, current_a + 0.0, temperature_c
+        )
+
+    def unmatched(self, cell: str) -> None:
+        refusal = Refused("no_reading", "a voltage came with no fresh current")
+        self.mapping.sink.refuse(refusal, f"{self.pack}/{cell}")

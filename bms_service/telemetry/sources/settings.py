@@ -1,0 +1,173 @@
+"""A `[[sources]]` entry of the configuration."""
+
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from bms_service.telemetry.roster import Roster
+from bms_service.telemetry.sources.patterns import JsonPath, TopicPattern
+from bms_service.telemetry.sources.presets import NO_PRESET, PRESETS, Preset
+
+CORRECTION_KEYS = frozenset(("invert_current", "current_scale", "voltage_scale", "shunt_ohm"))
+QUANTITIES = ("voltage", "current", "temperature")
+
+Scale = Annotated[float, Field(ge=1e-9, le=1e9)]
+OneOrMore = Annotated[
+    tuple[Annotated[str, Field(min_length=1, max_length=500, pattern=r"^[^\x00-\x1f]*$")], ...],
+    BeforeValidator(lambda value: (value,) if isinstance(value, str) else value),
+]
+
+
+class Source(BaseModel):
+    """With a preset or topics, how to read a bridge's messages.
+
+    Without, corrections to the samples of a cell, of a pack, or of tables and our own format.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    preset: str | None = None
+    device: str | None = None
+    pack: str | None = None
+    """Names the pack, or picks one where the input has names."""
+    cell: str | None = None
+
+    voltage_topic: OneOrMore = ()
+    voltage_path: OneOrMore = ()
+    current_topic: OneOrMore = ()
+    current_path: OneOrMore = ()
+    temperature_topic: OneOrMore = ()
+    temperature_path: OneOrMore = ()
+    time_path: OneOrMore = ()
+    cell_pattern: str = "[^/]+"
+    hold_s: Annotated[float, Field(gt=0, le=3600)] | None = None
+    """The source sends on change, and a value holds for this long."""
+
+    invert_current: bool = False
+    current_scale: Scale = 1.0
+    voltage_scale: Scale = 1.0
+    shunt_ohm: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """The voltage is measured beyond a shunt of this resistance."""
+
+    @property
+    def traits(self) -> Preset:
+        return PRESETS[self.preset] if self.preset else NO_PRESET
+
+    @property
+    def is_mapping(self) -> bool:
+        return bool(self.voltage_topic)
+
+    @property
+    def current_gain(self) -> float:
+        """Makes discharge positive. `invert_current` acts on top of the preset's own sign."""
+        inverted = self.invert_current != self.traits.charge_positive
+        return -self.current_scale if inverted else self.current_scale
+
+    @property
+    def pack_name(self) -> str:
+        return self.pack or (self.device or "").replace("/", "-")
+
+    def given(self) -> dict[str, Any]:
+        """The fewest keys that make this source, as a user would write them."""
+        defaults = {name: field.default for name, field in Source.model_fields.items()}
+        defaults |= self.traits.keys
+        keys = {
+            name: (value[0] if len(value) == 1 else list(value)) if type(value) is tuple else value
+            for name, value in self
+        }
+        return {
+            name: value
+            for name, value in keys.items()
+            if value != defaults[name] and (value != [] or defaults[name])
+        }
+
+    def fill(self, template: str) -> str:
+        """A topic with the device put in."""
+        if self.device is None:
+            return template
+        root = self.device.partition("/")[0]
+        return template.replace("{device}", self.device).replace("{root}", root)
+
+    def topics(self, quantity: str) -> list[str]:
+        """A quantity with only a path is in the voltage's message."""
+        own = getattr(self, f"{quantity}_topic")
+        templates = own or (self.voltage_topic if self.paths(quantity) else ())
+        return [self.fill(template) for template in templates]
+
+    def paths(self, quantity: str) -> list[str]:
+        return list(getattr(self, f"{quantity}_path"))
+
+    def captures(self, quantity: str, placeholder: str) -> bool:
+        return any(placeholder in text for text in self.topics(quantity) + self.paths(quantity))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _under_the_preset(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or (name := keys.get("preset")) is None:
+            return keys
+        if not isinstance(name, str) or name not in PRESETS:
+            raise ValueError(f"there is no preset {name!r}: use one of {', '.join(PRESETS)}")
+        defaults = dict(PRESETS[name].keys)
+        if "temperature_topic" in keys:  # Another sensor: the preset's path is not for it.
+            defaults.pop("temperature_path", None)
+        return defaults | keys
+
+    @field_validator("pack", "cell")
+    @classmethod
+    def _usable_name(cls, name: str | None) -> str | None:
+        if name is not None:
+            Roster().enrol(name, name)
+        return name
+
+    @field_validator("device")
+    @classmethod
+    def _usable_device(cls, device: str | None) -> str | None:
+        if device is not None and not re.fullmatch(r"[^+#*{}\x00-\x1f]*[^+#*{}/\x00-\x1f]", device):
+            raise ValueError("give it as in the topics, with no wildcard and no / at the end")
+        return device
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.is_mapping:
+            given = set(self.model_dump(exclude_defaults=True))
+            if idle := given - CORRECTION_KEYS - {"pack", "cell"}:
+                raise ValueError(f"{min(idle)} needs a preset or a voltage_topic")
+            return self
+        self._check_device()
+        self._check_patterns()
+        if not self.topics("current"):
+            raise ValueError("say where the current is, with current_topic or current_path")
+        if len({self.captures(name, "{pack}") for name in QUANTITIES if self.topics(name)}) > 1:
+            raise ValueError("put {pack} in every topic, or in none")
+        if not self.captures("voltage", "{pack}"):
+            if not self.pack_name:
+                raise ValueError("name the pack with pack, or put {pack} in the topics")
+            self._usable_name(self.pack_name)
+        if self.captures("current", "{cell}") and not self.captures("voltage", "{cell}"):
+            raise ValueError("the current has a {cell}, so the voltage needs one too")
+        if self.hold_s and self.time_path:
+            raise ValueError("held values go by their arrival: drop hold_s or time_path")
+        return self
+
+    def _check_device(self) -> None:
+        traits = self.traits
+        if self.device is None:
+            usable = not any(self.captures(name, "{device}") for name in QUANTITIES)
+            usable = usable and not traits.keepalive
+        else:
+            usable = re.fullmatch(traits.device_pattern, self.device) is not None
+        if not usable:
+            raise ValueError(
+                f'set device, such as "{traits.example_device or "shed"}": `bms check` finds it'
+            )
+
+    def _check_patterns(self) -> None:
+        try:
+            re.compile(self.cell_pattern)
+            for quantity in QUANTITIES:
+                TopicPattern(self.topics(quantity), self.cell_pattern)
+                JsonPath(self.paths(quantity), self.cell_pattern)
+            JsonPath(self.time_path, self.cell_pattern)
+        except re.error as error:
+            raise ValueError(f"cell_pattern is not a regular expression: {error.msg}") from None

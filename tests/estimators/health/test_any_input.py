@@ -1,0 +1,84 @@
+"""The slow estimators, with no guard before them, on steps that no cell would give."""
+
+import numpy as np
+import pytest
+
+from bms_service.cell.ageing_fit import AgeingFit, Fade
+from bms_service.cell.model import build_model
+from bms_service.cell.profile import CHEMISTRIES, load_profile
+from bms_service.estimators import ageing
+from bms_service.estimators.signals import AGEING, BELIEF, STEP
+
+STEPS = 20_000
+
+
+def blank(*kinds):
+    return [np.zeros(1, kind)[0] for kind in kinds]
+
+
+def wild_steps(model, random):
+    """Cycles of sorts, whose size, pace and noise keep changing, with gaps and faults."""
+
+    def stretches(values):
+        return random.choice(values, STEPS // 400).repeat(400)
+
+    steps = np.zeros(STEPS, STEP)
+    phase = np.cumsum(stretches([0.0, 0.06, 0.06, 0.1, 1.0]))
+    level = np.clip(
+        0.5 + 0.6 * np.cos(phase) + stretches([0, 0, 0.3]) * random.normal(size=STEPS), -0.2, 1
+    )
+    steps["voltage_v"] = model["empty_v"] + level * (model["full_v"] - model["empty_v"])
+    steps["current_a"] = stretches([0, 0.01, 1, 1, 1, 2, -1, 50]) * np.sin(phase).round(1)
+    steps["dt_s"] = stretches([0, 1e-3, 60, 100, 100, 900])
+    steps["gap"], steps["suspect"] = random.random((2, STEPS)) < 0.001
+    steps["dt_s"][steps["gap"]] = 7e6
+    steps["time_s"] = np.cumsum(steps["dt_s"])
+    steps["mean_current_a"] = steps["current_a"] * ~steps["gap"]
+    steps["temperature_c"] = stretches([-55, 25, 25, 125])
+    return steps
+
+
+@pytest.mark.parametrize("chemistry", CHEMISTRIES)
+@pytest.mark.parametrize("with_fit", [False, True])
+def test_outputs_are_ordered_and_finite_or_unknown(chemistry, with_fit):
+    profile = load_profile(chemistry)
+    if with_fit:
+        fit = AgeingFit(
+            fade=Fade(a=3, b=-1, c=-3, d=1),
+            rate_c=1,
+            temperature_c=25,
+            soh=(1,),
+            voltage_v=((profile.full_v, profile.empty_v),),
+        )
+        profile = profile.model_copy(update={"ageing": fit})
+    model = build_model(profile, 1.0)
+    prior = ageing.build_prior(profile, model)
+    state, wear, belief, out = blank(ageing.STATE, ageing.WEAR, BELIEF, AGEING)
+    ageing.start(state, wear, out, prior, model, np.uint64(1))
+    rows = np.zeros(STEPS, AGEING)
+    for index, step in enumerate(wild_steps(model, np.random.default_rng(int(with_fit)))):
+        belief["soc"], belief["full"] = 0.5, step["voltage_v"] >= model["full_v"]
+        ageing.advance(state, wear, out, prior, model, belief, step)
+        rows[index] = out
+
+    assert not any(np.isinf(rows[field]).any() for field in AGEING.names)
+    assert np.all((rows["counting_capacity_ah"] > 0) & (rows["counting_capacity_sigma_ah"] > 0))
+    assert np.all(np.diff(rows["cycles"]) >= 0)
+    assert np.isfinite(wear["tracker"]["filter"]["particles"].tolist()).all()
+    assert np.isfinite(rows["soh"]).any()
+    for field in ("soh", "cycles_left"):
+        known = rows[np.isfinite(rows[field])]
+        low, high = known[f"{field}_low"], known[f"{field}_high"]
+        assert np.all((low >= 0) & (low <= known[field]) & (known[field] <= high))
+
+
+@pytest.mark.parametrize(("own_doubt_c", "capacity_ah"), [(0.01, 1.8), (0.001, np.nan)])
+def test_a_refit_sets_the_offset_only_where_nothing_else_has(own_doubt_c, capacity_ah):
+    profile = load_profile("lfp")
+    model = build_model(profile, 2.0)
+    state, wear, out = blank(ageing.STATE, ageing.WEAR, AGEING)
+    ageing.start(state, wear, out, ageing.build_prior(profile, model), model, np.uint64(1))
+    state["capacity"]["offset"]["doubt"] = own_doubt_c
+    ageing.hear_refit(state, wear, out, model, 0.02, 0.9, 0.02)
+    assert out["capacity_ah"] == pytest.approx(capacity_ah, nan_ok=True)
+    assert (state["capacity"]["offset"]["rate"] == 0.02) == (own_doubt_c == 0.01)

@@ -1,0 +1,85 @@
+"""The EKF against filterpy's, which is given the equations of docs/model.md as matrices."""
+
+import numpy as np
+import pytest
+
+from bms_service.cell.circuit import lookup, ocv, ocv_slope, resistances
+from bms_service.cell.model import build_model
+from bms_service.estimators.soc import ekf, kalman
+from bms_service.simulation.trace import cheap_sensor
+from tests.estimators.soc.cells import (
+    CAPACITY_AH,
+    as_log,
+    as_steps,
+    pulses,
+    run,
+    true_cell,
+    true_profile,
+)
+
+filterpy = pytest.importorskip("filterpy.kalman")
+
+
+def test_each_mean_and_covariance_is_filterpys():
+    profile = true_profile("li-ion")
+    plain = profile.curves.model_copy(update={"hysteresis_v": (), "charging_v": ()})
+    model = build_model(profile.model_copy(update={"curves": plain}), CAPACITY_AH)
+    trace = true_cell("li-ion", soc=0.8, dt_s=2).discharge(pulses(0.6), to_soc=0.4)
+    steps = as_steps(as_log(cheap_sensor(CAPACITY_AH).read(trace)))
+    keep, rc_variance = np.exp(-2 / model["tau_s"]), (ekf.RC_SIGMA_C * CAPACITY_AH) ** 2
+
+    reference = filterpy.ExtendedKalmanFilter(dim_x=4, dim_z=1)
+    reference.x = np.array([0.6, 0, 0, 0])
+    reference.P = np.diag([0.2**2, *[rc_variance] * 3])
+    reference.F = np.diag([1, *keep])
+    reference.B = np.array([-2 / 3600 / CAPACITY_AH, *(1 - keep)])
+    reference.Q = np.diag([2 * ekf.SOC_WALK**2, *(rc_variance * (1 - keep**2))])
+
+    def voltage(x, current_a):
+        return np.array(
+            [ocv(model, x[0]) - np.dot(resistances(model, x[0], 25.0), [current_a, *x[1:]])]
+        )
+
+    def jacobian(x):
+        return np.array(
+            [
+                [
+                    ocv_slope(model, x[0], ekf.SLOPE_REACH),
+                    *-np.array(resistances(model, x[0], 25.0)[1:]),
+                ]
+            ]
+        )
+
+    ours = run(ekf, model, steps, guess=0.6, sigma=0.2)
+    next(ours)
+    for step, (state, _) in zip(steps[1:], ours, strict=True):
+        reference.predict(u=step["current_a"])
+        noise = ekf.SENSOR_SIGMA_V**2 + lookup(model["residual_v"], reference.x[0]) ** 2
+        reference.update(step["voltage_v"], jacobian, voltage, noise, hx_args=step["current_a"])
+        assert np.allclose(state["mean"], reference.x, rtol=0, atol=1e-9)
+        assert np.allclose(state["covariance"], reference.P, rtol=0, atol=1e-9)
+
+
+@pytest.fixture
+def state():
+    state = np.zeros(1, np.dtype(kalman.fields(5), align=True))[0]
+    root = np.random.default_rng(0).normal(size=(5, 5))
+    state["covariance"], state["sensitivity"] = root @ root.T, root[0] + 1
+    return state
+
+
+def test_mixing_one_state_into_another_is_f_p_f(state):
+    transition = np.eye(5)
+    transition[1, 1], transition[1, 3] = 0.7, -0.4
+    expected = transition @ state["covariance"] @ transition.T
+    kalman.mix(state, 1, 0.7, 3, -0.4)
+    assert np.allclose(state["covariance"], expected)
+
+
+def test_held_states_follow_josephs_form_with_no_gain(state):
+    p, h = state["covariance"].copy(), state["sensitivity"]
+    gain = p @ h / (h @ p @ h + 0.5) * [1, 1, 1, 0, 0]
+    kept = np.eye(5) - np.outer(gain, h)
+    kalman.correct(state, 2.0, kalman.project(state) + 0.5, 3)
+    assert np.allclose(state["mean"], 2 * gain)
+    assert np.allclose(state["covariance"], kept @ p @ kept.T + 0.5 * np.outer(gain, gain))
