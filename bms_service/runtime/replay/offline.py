@@ -19,6 +19,7 @@ from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.replay.score import Score
 from bms_service.storage.journal import Command, is_journal, read_entries
 from bms_service.storage.recovery import obey
+from bms_service.telemetry.files.account import Account
 from bms_service.telemetry.files.batch import DEFAULT_CELL, DEFAULT_PACK, Batch
 from bms_service.telemetry.files.reader import DEFAULTS, TableOptions, read_batches
 from bms_service.telemetry.files.text import Progress
@@ -76,6 +77,7 @@ def read_input(
     rejections: Rejections,
     options: TableOptions = DEFAULTS,
     progress: Progress | None = None,
+    account: Account | None = None,
 ) -> Iterator[Batch | Command]:
     """The samples of a table or a recording, or a journal's samples and commands."""
     if is_journal(path):
