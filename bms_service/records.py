@@ -77,7 +77,8 @@ def _stored_as(hint: Any, field: str) -> np.dtype[Any]:
         raise TypeError(f"{field} must be a number, a Struct or Annotated[an array, its shape]")
     kind, *details = get_args(hint)
     if kind in (float, int):
-        return np.dtype(details[0])
+        number: np.dtype[Any] = np.dtype(details[0])
+        return number
     element = get_args(kind)[-1]  # Bin in Rows[Bin], or dtype[float64] in an NDArray.
     element = element.dtype if get_origin(kind) is Rows else (get_args(element) or [element])[0]
     array: np.dtype[Any] = np.dtype((element, tuple(details)))
