@@ -52,6 +52,7 @@ AGEING = np.dtype(
         ("cycles_left_low", "f8"),
         ("cycles_left_high", "f8"),
         ("resistance_growth_ratio", "f8"),  # Now over when first seen, both referred to 25 C.
+        ("fade_ratio", "f8"),  # The share of deliverable charge lost since first measured.
         ("counting_capacity_ah", "f8"),  # Fed back to the SoC loop; always finite.
         ("counting_capacity_sigma_ah", "f8"),
     ],

@@ -43,6 +43,7 @@ CELL_SENSORS = (
     Sensor("time_to_full_s", "Time to full", "min", 0, "duration", 1 / 60),
     Sensor("soh", "State of health", "%", 0, scale=100, lasting=True),
     Sensor("capacity_ah", "Capacity", "Ah", 2, lasting=True),
+    Sensor("fade_ratio", "Capacity fade", "%", 1, scale=100, lasting=True),
     Sensor("cycles", "Cycles", None, 0, lasting=True),
     Sensor("cycles_left", "Cycles left", None, 0, lasting=True, enabled=False),
     Sensor("resistance_ohm", "Resistance", "mΩ", 1, scale=1000, lasting=True, enabled=False),

@@ -53,6 +53,8 @@ CELL_GAUGES = (
           lasting=True),
     Gauge("bms_cell_soh_high_ratio", "soh_high", "Upper end of the SoH's 95 % interval.",
           lasting=True),
+    Gauge("bms_cell_fade_ratio", "fade_ratio",
+          "The share of its deliverable charge lost since first measured.", lasting=True),
     Gauge("bms_cell_cycles", "cycles", "Equivalent full cycles so far.", lasting=True),
     Gauge("bms_cell_cycles_left", "cycles_left", "Equivalent full cycles until SoH 0.8.",
           lasting=True),

@@ -9,7 +9,8 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from bms_service.outputs.history import History
+from bms_service.outputs.history.recent import History as Recent
+from bms_service.outputs.history.recorder import History
 from bms_service.outputs.payloads import cell_objects, pack_objects
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.alarms.table import ALARMS
@@ -32,9 +33,12 @@ _GLANCE = ("soc", "soc_low", "soc_high", "voltage_v", "soh")
 
 
 class Page:
-    def __init__(self, pipeline: Pipeline, status: ServiceStatus) -> None:
+    def __init__(
+        self, pipeline: Pipeline, status: ServiceStatus, history: History | None = None
+    ) -> None:
         self._pipeline, self._status = pipeline, status
-        self._history = History()
+        self._stored = history or History(pipeline)
+        self._history = Recent()
         self._files = {path.name: path for path in STATIC.iterdir() if path.suffix in _TYPES}
 
     def add_to(self, app: web.Application) -> None:

@@ -1,6 +1,6 @@
 """Estimates, pack summaries and events as MQTT messages. orjson writes NaN as null."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -44,6 +44,11 @@ def pack_objects(pipeline: Pipeline, packs: Sequence[str]) -> list[dict[str, Any
             state[role] = names[state[role]][1] if state[role] >= 0 else None
         objects.append(state)
     return objects
+
+
+def pack_list(pipeline: Pipeline) -> Iterator[bytes]:
+    """A JSON list of the summaries of all packs and banks, in pieces that each take little time."""
+    yield orjson.dumps(pack_objects(pipeline, list(pipeline.roster.packs)))
 
 
 def cell_states(estimates: Estimates, roster: Roster, prefix: str) -> Messages:

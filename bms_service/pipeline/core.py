@@ -1,7 +1,9 @@
 """The pipeline that every driver wraps: samples in, estimates out."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +40,9 @@ class Pipeline:
         rejections: Rejections,
         refitter: Refitter | None = None,
         setups: Setups | None = None,
+        banks: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
+        self.banks = banks or {}
         self.roster = roster
         self.rejections = rejections
         self.accepted_total = 0
@@ -69,6 +73,8 @@ class Pipeline:
         Without `outlook` those leave out energy, times and power, which cost more than the step.
         """
         self._enrol()
+        if self.roster.removed:
+            self._readmit(np.unique(samples["cell"]).tolist())
         if not samples.flags.carray:  # Any other kind of array would compile the kernel again.
             samples = samples.copy()
         total = len(samples)
@@ -133,6 +139,34 @@ class Pipeline:
         self._bank.renew(cell, self.roster.names[cell])
         self._learner.forget(cell)
 
+    def remove(self, cell: int) -> None:
+        """Forget a cell that is gone, and give up its place."""
+        if cell in self.roster.removed:
+            return
+        self.reset(cell)
+        self.roster.remove(cell)
+        self._bank.link_string([cell])
+        self._bank.link_string(self.roster.packs.get(self.roster.names[cell][0], []))
+
+    @contextlib.contextmanager
+    def restoring(self) -> Iterator[None]:
+        """Wraps a recovery, whose journal may name cells that have since been removed."""
+        limit, self.roster.max_cells = self.roster.max_cells, sys.maxsize
+        try:
+            yield
+        finally:
+            self.roster.max_cells = limit
+        self._enrol()
+        guards = self._bank.cells.rows["guard"][: len(self.roster)]
+        for cell in np.flatnonzero(guards["clock"]["count"] + guards["impossible"] == 0).tolist():
+            self.remove(cell)
+        if self.roster.room < 0:
+            raise UserError("the stored state has more cells than max_cells: raise it")
+
+    def stored_packs(self) -> list[str]:
+        """The packs that have state to `dump`."""
+        return list(self.roster.packs)
+
     def dump(self, pack: str) -> bytes:
         """The pack's whole state, in the form that `archive` describes."""
         self._enrol()
@@ -147,10 +181,7 @@ class Pipeline:
         """Restore a pack. False if its settings have changed, so that not all of it holds."""
         header, parts = read_archive(data)
         names = [(header["pack"], entry["name"]) for entry in header["cells"]]
-        if (
-            len(self.roster) + sum(self.roster.find(*n) is None for n in names)
-            > self.roster.max_cells
-        ):
+        if sum(self.roster.find(*name) is None for name in names) > self.roster.room:
             raise UserError("the stored state has more cells than max_cells: raise it")
         numbers = [self.roster.enrol(*name) for name in names]
         self._enrol()
@@ -206,9 +237,18 @@ class Pipeline:
 
     def _enrol(self) -> None:
         """Give rows to the cells that have joined the roster."""
-        for number in range(len(self._bank.setup_of), len(self.roster)):
-            name = self.roster.names[number]
+        if not (new := self.roster.names[len(self._bank.setup_of) :]):
+            return
+        for name in new:
             self._bank.add(name, self._settings_for(*name), learning=self._learns)
+        for pack in {pack for pack, _ in new}:
+            self._bank.link_string(self.roster.packs[pack])
+
+    def _readmit(self, numbers: Iterable[int]) -> None:
+        """A removed cell that sends again comes back as a new one."""
+        for number in self.roster.removed.intersection(numbers):
+            self.roster.readmit(number)
+            self._bank.link_string(self.roster.packs[self.roster.names[number][0]])
 
     def _time_s(self, cell: int) -> float:
         guard = self._bank.cells.rows["guard"][cell]

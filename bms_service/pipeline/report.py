@@ -51,6 +51,7 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
     estimate.soh = ageing.soh
     estimate.soh_low = ageing.soh_low
     estimate.soh_high = ageing.soh_high
+    estimate.fade_ratio = ageing.fade_ratio
     estimate.cycles = ageing.cycles
     estimate.cycles_left = ageing.cycles_left
     estimate.cycles_left_low = ageing.cycles_left_low

@@ -30,6 +30,7 @@ NUMBERS = (
     "time_to_full_s",
     "max_discharge_w",
     "max_charge_w",
+    "fade_ratio",
 )
 """The estimate's numeric fields. NaN is unknown."""
 

@@ -27,6 +27,8 @@ class CellSettings(BaseModel):
     """Refit the profile in service. By default only a built-in chemistry is refitted."""
     in_string: bool = True
     """The cell is in series with the others of its pack."""
+    reserve_soc: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """Energy left and time to empty stop here."""
     low_soc: Fraction = 0.1
     low_soh: Fraction = 0.8
     min_temperature_c: float = -20.0

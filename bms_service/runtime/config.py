@@ -3,7 +3,6 @@
 import difflib
 import functools
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from bms_service.runtime.fleet.settings import FleetSettings
 from bms_service.runtime.mqtt.settings import STRICT, Address, MqttSettings
 from bms_service.telemetry.roster import DEFAULT_MAX_CELLS
 from bms_service.telemetry.sources.settings import Source
+from bms_service.toml_file import read_toml
 
 _PATHS = ("state_dir", "password_file", "ca_file", "cert_file", "key_file")
 
@@ -24,6 +24,14 @@ class PackSettings(CellSettings):
     """Settings for all the cells of one pack, and for single cells of it."""
 
     cells: dict[str, CellSettings] = Field(default_factory=dict)
+
+
+class BankSettings(BaseModel):
+    """Packs in parallel."""
+
+    model_config = STRICT
+
+    packs: tuple[str, ...] = Field(min_length=1)
 
 
 class Config(BaseModel):
@@ -40,7 +48,12 @@ class Config(BaseModel):
     fleet: FleetSettings = FleetSettings()
     cell: CellSettings = CellSettings()
     packs: dict[str, PackSettings] = {}
+    banks: dict[str, BankSettings] = {}
     sources: tuple[Source, ...] = ()
+
+    @property
+    def bank_packs(self) -> dict[str, tuple[str, ...]]:
+        return {name: bank.packs for name, bank in self.banks.items()}
 
     def settings_for(self, pack: str, cell: str) -> CellSettings:
         """The defaults, overridden by the pack's table and then by the cell's."""
@@ -118,15 +131,9 @@ def _subtable(table: dict[str, Any], name: str) -> dict[str, Any]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
-        wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        tables = tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+        tables = read_toml(path)
     except OSError as error:
         raise UserError(f"cannot read the configuration {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise UserError(f"{path} is not UTF-8 text: save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UserError(f"{path} is not valid TOML: {error}") from None
     _anchor(tables, path.absolute().parent)
     return tables
 

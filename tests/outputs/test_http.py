@@ -8,7 +8,8 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 from prometheus_client.parser import text_string_to_metric_families
 
-from bms_service.outputs import history, http, metrics
+from bms_service.outputs.history import http, metrics
+from bms_service.outputs.history import recent as history
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.results import ESTIMATE, STALE
 from testbed.support import program

@@ -45,6 +45,7 @@ export function showDetail({ state, history }, alarmTable) {
     ["Discharge limit", sized(live.max_discharge_w, "W")],
     ["Charge limit", sized(live.max_charge_w, "W")],
     ["Capacity", sized(state.capacity_ah, "Ah")],
+    ["Capacity lost", fixed(state.fade_ratio, 1, "%", 100), "since first measured"],
     ["Resistance", sized(state.resistance_ohm, "mΩ", 1000)],
     ["Sensor offset", sized(state.current_offset_a, "mA", 1000)],
     ["Cycles", fixed(state.cycles, 1)],

@@ -6,6 +6,7 @@ from bms_service.estimators.signals import AGEING, BELIEF, STEP
 from bms_service.pipeline.alarms.conditions import ALARM_STATE
 from bms_service.pipeline.guard.admit import GUARD
 from bms_service.pipeline.packs.peer_checks import STANDING
+from bms_service.pipeline.packs.totals import TOTALS
 from bms_service.pipeline.power_and_runtime import LOAD
 
 LINKS = (
@@ -31,6 +32,7 @@ CELL = np.dtype(
         ("belief", BELIEF),
         ("ageing", AGEING),
         ("load", LOAD),
+        ("totals", TOTALS),
         ("alarms", ALARM_STATE),
         ("standing", STANDING),
         ("guard", GUARD),

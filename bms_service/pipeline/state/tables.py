@@ -31,7 +31,6 @@ class CellTables:
         self.digests = Pool(DIGEST)
         self.soc_states = [Pool(module.STATE) for module in ESTIMATORS.values()]
         self.setup_of: list[Setup] = []
-        self._string_ends: dict[str, int] = {}
 
     def tables(self, number: int) -> Tables:
         """The tables that serve this cell, and all others with its estimator."""
@@ -59,20 +58,23 @@ class CellTables:
         cell["soc_row"] = self.soc_states[estimator].take()
         cell["digest_row"] = self.digests.take() if learning and setup.learns else -1
         cell["next_in_string"] = number
-        if settings.in_string:
-            last = self.cells.rows[self._string_ends.get(name[0], number)]
-            cell["next_in_string"], last["next_in_string"] = last["next_in_string"], number
-            self._string_ends[name[0]] = number
         self.renew(number, name)
         if settings.initial_soc is not None:
             self.restart_soc(number, settings.initial_soc, GUESS_SIGMA)
 
+    def link_string(self, numbers: list[int]) -> None:
+        """Join a pack's series cells in a ring."""
+        string = [number for number in numbers if self.setup_of[number].settings.in_string]
+        self.cells.rows["next_in_string"][string] = string[1:] + string[:1]
+
     def renew(self, number: int, name: tuple[str, str]) -> None:
-        """Forget all that the cell has shown."""
+        """Forget all that the cell has shown, but the energy that it gave its pack's totals."""
         self.use_profile(number, None)
         cell = self.cells.rows[number]
         links = [int(cell[link]) for link in LINKS]
+        totals = cell["totals"].item()
         self.cells.clear(number)
+        cell["totals"] = totals
         self.recent.clear(number)
         for link, value in zip(LINKS, links, strict=True):
             cell[link] = value
@@ -108,6 +110,7 @@ class CellTables:
         seed = np.frombuffer(hashlib.sha256("/".join(name).encode()).digest(), "<u8")[0]
         self.capacity.clear(number)
         self.health.clear(number)
+        self.cells.rows["ageing"]["fade_ratio"][number] = math.nan
         start_health(self.tables(number), number, seed)
 
     def carry_health(self, number: int, old_ah: float) -> None:
