@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from bms_service.pipeline.core import Pipeline
+
 MAX_CELLS = 16  # More lines than this cannot be told apart.
 MAX_BUCKETS = 4096  # A few for each column of pixels.
 FORMATS = (".png", ".svg", ".pdf")
@@ -65,6 +67,9 @@ class ReplayPlot:
 
     def __init__(self) -> None:
         self.traces: dict[int, Trace] = {}
+
+    def watch(self, pipeline: "Pipeline") -> None:
+        self._pipeline = pipeline
 
     def add(self, estimates: Estimates, soc_ref: NDArray[np.float64] | None = None) -> None:
         """Take a batch. `soc_ref` has one value for each estimate, NaN where there is none."""

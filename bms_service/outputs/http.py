@@ -9,8 +9,9 @@ import orjson
 from aiohttp import web
 
 from bms_service.outputs import metrics
+from bms_service.outputs.history.recorder import History
 from bms_service.outputs.page import Page
-from bms_service.outputs.payloads import cell_objects
+from bms_service.outputs.payloads import cell_objects, pack_list
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.core import Pipeline
 
@@ -21,9 +22,14 @@ LOOPBACK = ("127.0.0.1", "::1")
 """For these clients, compressing would cost more than sending."""
 
 
-def make_app(pipeline: Pipeline, status: ServiceStatus) -> web.Application:
+def make_app(
+    pipeline: Pipeline, status: ServiceStatus, history: History | None = None
+) -> web.Application:
     async def cells(request: web.Request) -> web.StreamResponse:
         return await _stream(request, JSON, _cell_list(pipeline))
+
+    async def packs(request: web.Request) -> web.StreamResponse:
+        return await _stream(request, JSON, pack_list(pipeline))
 
     async def scrape(request: web.Request) -> web.StreamResponse:
         return await _stream(request, metrics.CONTENT_TYPE, metrics.render(pipeline, status))
@@ -36,9 +42,14 @@ def make_app(pipeline: Pipeline, status: ServiceStatus) -> web.Application:
 
     app = web.Application()
     app.add_routes(
-        [web.get("/api/cells", cells), web.get("/metrics", scrape), web.get("/healthz", health)]
+        [
+            web.get("/api/cells", cells),
+            web.get("/api/packs", packs),
+            web.get("/metrics", scrape),
+            web.get("/healthz", health),
+        ]
     )
-    Page(pipeline, status).add_to(app)
+    Page(pipeline, status, history).add_to(app)
     return app
 
 

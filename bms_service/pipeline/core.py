@@ -183,7 +183,7 @@ class Pipeline:
         names = [(header["pack"], entry["name"]) for entry in header["cells"]]
         if sum(self.roster.find(*name) is None for name in names) > self.roster.room:
             raise UserError("the stored state has more cells than max_cells: raise it")
-        numbers = [self.roster.enrol(*name) for name in names]
+        numbers = [self.roster.enrol(*name, stored=True) for name in names]
         self._enrol()
         holds = [
             restore_cell(self._bank, number, name, entry, parts)

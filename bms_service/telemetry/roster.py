@@ -13,8 +13,12 @@ DEFAULT_MAX_CELLS = 20_000
 UNUSED_INPUT_V = 0.05
 """An input with nothing wired to it reads less than this."""
 
-# Names become topic levels, which cannot hold separators, wildcards or control characters.
-_FORBIDDEN = re.compile("[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+# Names become topic levels, which cannot hold separators, wildcards, control characters or
+# noncharacters. Version 1 of the stored formats allowed the noncharacters past U+FFFF.
+_IN_NO_VERSION = "/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff"
+_PLANE_ENDS = "".join(chr(plane << 16 | end) for plane in range(1, 17) for end in (0xFFFE, 0xFFFF))
+_FORBIDDEN = re.compile(f"[{_IN_NO_VERSION}{_PLANE_ENDS}]")
+_FORBIDDEN_IF_STORED = re.compile(f"[{_IN_NO_VERSION}]")
 
 
 class Refused(ValueError):
@@ -23,6 +27,16 @@ class Refused(ValueError):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
+
+
+def check_name(name: str, *, stored: bool = False) -> None:
+    forbidden = _FORBIDDEN_IF_STORED if stored else _FORBIDDEN
+    if not 0 < len(name) <= MAX_NAME_LENGTH or forbidden.search(name):
+        raise Refused(
+            "bad_name",
+            f"{name[:40]!r} cannot name a pack or cell: use 1 to {MAX_NAME_LENGTH} "
+            "characters, without /, + or #",
+        )
 
 
 class Roster:
@@ -52,18 +66,13 @@ class Roster:
         number = self._numbers.get((pack, cell))
         return None if number in self.removed else number
 
-    def enrol(self, pack: str, cell: str) -> int:
+    def enrol(self, pack: str, cell: str, *, stored: bool = False) -> int:
         """The cell's number, given now if it is new. Raises `Refused` past a limit."""
         number = self._numbers.get((pack, cell))
         if number is not None:
             return number
-        for name in (pack, cell):
-            if not 0 < len(name) <= MAX_NAME_LENGTH or _FORBIDDEN.search(name):
-                raise Refused(
-                    "bad_name",
-                    f"{name[:40]!r} cannot name a pack or cell: use 1 to {MAX_NAME_LENGTH} "
-                    "characters, without /, + or #",
-                )
+        check_name(pack, stored=stored)
+        check_name(cell, stored=stored)
         if self.room <= 0:
             raise Refused("too_many_cells", self._too_many())
         number = self._numbers[pack, cell] = len(self.names)

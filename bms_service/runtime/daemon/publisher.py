@@ -59,6 +59,9 @@ class Publisher:
         if self._changed:
             self._states_due.set()
 
+    def commanded(self, cell: int) -> None:
+        self.changed([cell])
+
     def rediscover(self) -> None:
         self._discovered = 0
         self._states_due.set()
