@@ -1,6 +1,8 @@
 """The `[mqtt]` table: where the broker is, and how to prove who we are."""
 
+import contextlib
 import ipaddress
+import re
 import ssl
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -14,6 +16,9 @@ from bms_service.errors import UserError
 STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
 
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+_MAX_LOGIN_BYTES = 65_535  # MQTT's own limit.
+_MAX_PEM_BYTES = 4 << 20  # A system's whole bundle of authorities is about 0.2 MB.
+_CERTIFICATE = re.compile("-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----")
 
 
 class Address(NamedTuple):
@@ -57,6 +62,8 @@ class MqttSettings(BaseModel):
     password: SecretStr | None = None
     password_file: Path | None = None
     ca_file: Path | None = None
+    broker_cert_file: Path | None = None
+    """The broker's own certificate, which is then the only one accepted."""
     cert_file: Path | None = None
     key_file: Path | None = None
     client_id: str | None = Field(None, pattern=r"^[A-Za-z0-9_-]{1,64}$")
@@ -97,6 +104,10 @@ class MqttSettings(BaseModel):
     def _check_together(self) -> Self:
         if (self.ca_file or self.cert_file) and not self.tls:
             raise ValueError("ca_file and cert_file need a broker that starts with mqtts://")
+        if self.broker_cert_file and not self.tls:
+            raise ValueError("broker_cert_file needs a broker that starts with mqtts://")
+        if self.broker_cert_file and self.ca_file:
+            raise ValueError("give ca_file or broker_cert_file, not both")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
         if not (self.broker or self.listen.is_loopback or self.password or self.password_file):
@@ -126,24 +137,48 @@ class MqttSettings(BaseModel):
             self.password.get_secret_value() if self.password else self._stored_password()
         )
         username = unquote(url.username or "") or self.username
+        for text in (username or "", password or ""):
+            if len(text.encode(errors="replace")) > _MAX_LOGIN_BYTES:
+                raise UserError(f"MQTT allows a login of {_MAX_LOGIN_BYTES:,} bytes: shorten it")
         return username or ("bms" if password else None), password
 
     def _stored_password(self) -> str | None:
         if self.password_file is None:
             return None
+        data = _read("password_file", self.password_file, _MAX_LOGIN_BYTES)
         try:
-            password = self.password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
-        except (OSError, UnicodeError) as error:
-            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-            raise UserError(f"cannot read password_file {self.password_file}: {cause}") from None
+            password = data.decode("utf-8-sig").rstrip("\r\n")
+        except UnicodeError:
+            raise UserError(
+                f"cannot read password_file {self.password_file}: it is not UTF-8 text"
+            ) from None
         if not password:
             raise UserError(f"password_file {self.password_file} is empty: put the password in it")
         return password
 
+    def broker_certificate(self) -> bytes | None:
+        """The first certificate in `broker_cert_file`, as DER."""
+        if self.broker_cert_file is None:
+            return None
+        data = _read("broker_cert_file", self.broker_cert_file, _MAX_PEM_BYTES)
+        if found := _CERTIFICATE.search(data.decode("ascii", "ignore").replace("\0", "")):
+            with contextlib.suppress(ValueError, ssl.SSLError):
+                certificate = ssl.PEM_cert_to_DER_cert(found[0])
+                # Loading it shows that it is whole.
+                ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=certificate)
+                return certificate
+        raise UserError(
+            f"broker_cert_file {self.broker_cert_file} holds no whole certificate: "
+            "it must be PEM, from -----BEGIN CERTIFICATE----- to -----END CERTIFICATE-----"
+        )
+
     def tls_context(self) -> ssl.SSLContext | None:
-        """Verifies the broker's certificate and name. There is no way to turn that off."""
+        """For `connect`. The broker is always verified: by an authority, or by its certificate."""
         if not self.tls:
             return None
+        for key in ("ca_file", "cert_file", "key_file"):
+            if path := getattr(self, key):
+                _read(key, path, _MAX_PEM_BYTES)  # OpenSSL would read an endless file for ever.
         files = f"ca_file {self.ca_file}"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
@@ -155,4 +190,20 @@ class MqttSettings(BaseModel):
             raise UserError(
                 f"cannot load {files}: {error.strerror}. It must be unencrypted PEM"
             ) from None
+        if self.broker_certificate():
+            # The handshake still proves that the broker holds the key of the certificate that it
+            # shows, and `connect` compares that certificate with this one.
+            context.check_hostname = False
+            context.verify_mode = ssl.CERT_NONE
         return context
+
+
+def _read(key: str, path: Path, max_bytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise UserError(f"cannot read {key} {path}: {error.strerror}") from None
+    if len(data) > max_bytes:
+        raise UserError(f"{key} {path} is over {max_bytes:,} bytes: give the right file")
+    return data
