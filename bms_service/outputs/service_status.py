@@ -17,6 +17,8 @@ class ServiceStatus:
     """Samples so far that were processed without reaching the journal."""
     storage_alarm: str | None = None
     """Why state cannot be stored, while that lasts."""
+    state_lost_time_s: float | None = None
+    """Unix time at which a start last found the stored state gone."""
 
     @property
     def healthy(self) -> bool:

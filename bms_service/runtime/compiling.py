@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from numba.core import event
 
-from bms_service.jit import cache_dir
+from bms_service.jit.cache import cache_dir
 
 log = logging.getLogger(__name__)
 
