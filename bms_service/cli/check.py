@@ -14,7 +14,8 @@ from bms_service.errors import UserError
 
 if TYPE_CHECKING:
     from bms_service.runtime.config import Config
-    from bms_service.runtime.setup.check_report import Cell, Review
+    from bms_service.runtime.setup.check_report import Review
+    from bms_service.runtime.setup.plausibility import Cell
     from bms_service.runtime.setup.survey import Survey
 
 _MOST_PACKS = 20

@@ -1,8 +1,10 @@
 """The `bms` command."""
 
 import importlib
+import io
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
@@ -15,12 +17,31 @@ COMMANDS = (
 )  # fmt: skip
 
 
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"bms {metadata.version('bms-service')}")
+        raise typer.Exit
+
+
 def _build(names: tuple[str, ...]) -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
     @app.callback()
-    def about() -> None:
-        """State of charge, capacity and health for each cell, from its telemetry."""
+    def about(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_version, help="Print the version.")
+        ] = False,
+    ) -> None:
+        """State of charge, capacity and health for each cell, from its telemetry.
+
+        Current is positive on discharge. `bms init` works out a bridge's own sign. To start:
+
+        \b
+            bms init --broker mqtt://localhost --out bms.toml
+            bms run --config bms.toml
+        """
 
     for name in names:
         command = importlib.import_module(f"bms_service.cli.{name.replace('-', '_')}").command
@@ -32,6 +53,9 @@ def _build(names: tuple[str, ...]) -> typer.Typer:
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A name may be past the output's encoding.
+            stream.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("bms_service").setLevel(logging.INFO)
     # Importing only the command that was asked for keeps the start quick.

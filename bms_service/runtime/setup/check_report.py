@@ -1,22 +1,17 @@
 """What a survey shows to be wrong, in words, and the configuration that puts it right."""
 
-import functools
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bms_service.cell.model import build_model
-from bms_service.cell.profile import load_profile
-from bms_service.jit import Record
-from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.setup.findings import Finding
+from bms_service.runtime.setup.plausibility import Cell, Circuit, circuits, implausible
 from bms_service.runtime.setup.survey import Survey
 from bms_service.telemetry.rejections import REASONS
-from bms_service.telemetry.samples import CLIPPED, Samples
-from bms_service.telemetry.sources.diagnose import Diagnosis, Expected, diagnose
+from bms_service.telemetry.samples import CLIPPED
 from bms_service.telemetry.sources.presets import NO_PRESET
 from bms_service.telemetry.sources.readings import Quantity
 from bms_service.telemetry.sources.recognise import current_topics
@@ -25,22 +20,6 @@ from bms_service.telemetry.sources.settings import Source
 SLOW_S = 45.0
 """A sensor that sends one reading, not a mean, misses whole loads at a slower pace than this."""
 _TOLERATED = 0.01  # The share of input that may be rejected without being a problem.
-_CHEMISTRIES = {"li-ion": 3.75, "lfp": 3.28, "lead-acid": 12.5}  # Volts at half charge.
-
-
-class Finding(NamedTuple):
-    what: str
-    fix: str
-    problem: bool = True
-    """Otherwise it is only worth knowing."""
-    correction: tuple[str, float] | None = None
-    """A source's key, and the factor that it needs. For `invert_current` that is -1."""
-
-
-class Cell(NamedTuple):
-    name: str
-    samples: Samples
-    diagnosis: Diagnosis
 
 
 @dataclass
@@ -54,20 +33,6 @@ class Review:
     """New packs whose cells each have a current of their own."""
 
 
-_profile = functools.cache(load_profile)
-
-
-@functools.lru_cache(maxsize=256)
-def model_of(settings: CellSettings) -> Record:
-    """As the service would build it. Raises `UserError` if it cannot."""
-    profile = _profile(settings.profile)
-    empty_v, full_v = (
-        profile.of_one_cell(volts, settings.cells_in_series)
-        for volts in (settings.empty_v, settings.full_v)
-    )
-    return build_model(profile, settings.capacity_ah, empty_v, full_v)
-
-
 def review(survey: Survey) -> Review:
     result = Review()
     entries = {source: source.given() for source in survey.sources if source.is_mapping}
@@ -75,23 +40,18 @@ def review(survey: Survey) -> Review:
     owners = _owners(survey)
     corrections: dict[tuple[str, str, float], list[str]] = defaultdict(list)
 
-    ordered = survey.samples[np.argsort(survey.samples["cell"], kind="stable")]
-    numbers, starts = np.unique(ordered["cell"], return_index=True)
-    for number, samples in zip(numbers.tolist(), np.split(ordered, starts[1:]), strict=False):
-        pack, cell = survey.roster.names[number]
-        settings, source = survey.config.settings_for(pack, cell), owners.get(pack)
-        model = model_of(settings)
-        expected = Expected(
-            float(model["empty_v"]) * settings.cells_in_series,
-            float(model["full_v"]) * settings.cells_in_series,
-            settings.capacity_ah or _profile(settings.profile).capacity_ah,
-            decoder.corrections_of(pack, cell).shunt_ohm + (source.shunt_ohm if source else 0),
-        )
-        result.packs[pack].append(Cell(cell, samples, diagnose(samples, expected)))
-        for finding in _of_cell(result.packs[pack][-1], expected, source, survey.listened_s):
-            result.findings[finding].append(f"{pack}/{cell}")
+    def shunt_ohm(pack: str, cell: str) -> float:
+        mapped = owners[pack].shunt_ohm if pack in owners else 0.0
+        return decoder.corrections_of(pack, cell).shunt_ohm + mapped
+
+    for circuit in circuits(survey.samples, survey.roster, survey.config, shunt_ohm):
+        pack = circuit.pack
+        result.packs[pack] += circuit.cells
+        sensor = _of_sensor(circuit, owners.get(pack), survey.listened_s)
+        for finding in (*implausible(circuit, {}), *sensor):
+            result.findings[finding] += circuit.names
             if finding.correction:
-                corrections[pack, *finding.correction].append(cell)
+                corrections[pack, *finding.correction] += [cell.name for cell in circuit.cells]
 
     extra: dict[tuple[str, str | None], dict[str, Any]] = {}
     for (pack, key, factor), cells in corrections.items():
@@ -135,17 +95,11 @@ def _corrected(source: Source, key: str, factor: float) -> bool | float:
     return float(f"{getattr(source, key) * factor:.9g}")
 
 
-def _of_cell(
-    cell: Cell, expected: Expected, source: Source | None, listened_s: float | None
+def _of_sensor(
+    circuit: Circuit, source: Source | None, listened_s: float | None
 ) -> Iterator[Finding]:
+    cell, expected, sign = circuit.typical, circuit.expected, circuit.response.reversed
     seen, traits = cell.diagnosis, source.traits if source else NO_PRESET
-    if seen.millivolts:
-        fix = "set voltage_scale = 0.001 on the source"
-        yield Finding("wrong unit: the voltage is in mV", fix, True, ("voltage_scale", 0.001))
-    if not seen.voltage_fits:
-        span = f"{expected.empty_v:g} to {expected.full_v:g} V"
-        what = f"a voltage near {seen.voltage_v:.2g} V does not fit the profile's {span}"
-        yield Finding(what, _batteries_like(float(f"{seen.voltage_v:.3g}")))
     if seen.step_v == 1:
         finer = traits.finer if traits != NO_PRESET else f"{traits.finer} (Tasmota: VoltRes 3)"
         yield Finding("the voltage comes in whole volts", finer)
@@ -153,23 +107,14 @@ def _of_cell(
         too_coarse = seen.step_v * 4.2 / expected.full_v > 0.05
         yield Finding(f"the voltage comes in steps of {seen.step_v} V", traits.finer, too_coarse)
 
-    if seen.milliamps:
-        what = "wrong unit: the current is far too large for the cell, as if in mA"
-        fix = "set current_scale = 0.001 on the source, or correct capacity_ah"
-        yield Finding(what, fix, True, ("current_scale", 0.001))
-    if seen.too_little_current:
-        what = "the voltage drops far too much for so small a current"
-        yield Finding(what, "check current_scale, the bridge's shunt, and capacity_ah")
     if seen.too_much_shunt:
         what = f"shunt_ohm = {expected.shunt_ohm:g} adds back more than the voltage drops"
         yield Finding(what, "set shunt_ohm to the real shunt, or to 0 if the cell is on IN-")
-    if seen.reversed:
-        what = "wrong sign: the voltage rises with discharge current"
-        yield Finding(what, "set invert_current on the source", True, ("invert_current", -1))
+    if sign:
         if expected.shunt_ohm and "shunt_ohm" in traits.keys:
             what = "so the cell is on IN-, where the voltage has no shunt drop to add back"
             yield Finding(what, "set shunt_ohm = 0", True, ("shunt_ohm", 0))
-    elif seen.reversed is None and seen.step_v != 1:
+    elif sign is None and seen.step_v != 1:
         fix = "switch a load on and off a few times while checking; discharge must be positive"
         yield Finding("these samples do not show which way the current counts", fix, False)
     if (cell.samples["flags"] & CLIPPED).any():
@@ -187,16 +132,6 @@ def _of_cell(
     if expected.capacity_ah is None:
         fix = "set capacity_ah in [cell], or give --capacity-ah"
         yield Finding("no capacity is set, so SoC would rest on voltage alone", fix, False)
-
-
-def _batteries_like(voltage_v: float) -> str:
-    likely = [
-        f'profile = "{name}"' + (f" with cells_in_series = {count}" if count > 1 else "")
-        for name, middle_v in _CHEMISTRIES.items()
-        if (count := round(voltage_v / middle_v))
-        and math.isclose(voltage_v / count, middle_v, rel_tol=0.13)
-    ]
-    return f"set {', or '.join(likely)}" if likely else "check the wiring, or set voltage_scale"
 
 
 def _of_input(survey: Survey, fruitful: set[Source | None]) -> Iterator[tuple[Finding, str]]:

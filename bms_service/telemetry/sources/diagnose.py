@@ -1,9 +1,10 @@
 """What a cell's samples say about its sensor, judged all at once.
 
-The service's guard watches for the same faults sample by sample, and is slow to accuse. This
-has minutes of data at best, may have no capacity, and must see one fault through another.
+The service's guard watches for the same faults sample by sample, and is slow to raise an alarm.
+This has minutes of data at best, may have no capacity, and must see one fault through another.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +15,19 @@ from bms_service.telemetry.samples import Samples
 Floats = NDArray[np.float64]
 
 # Voltages are those of a 4.2 V cell, and are scaled to the sensor's own span.
-_CLEAR_V = 0.01  # A change this large is one vote on the sign.
+_CLEAR_V = 0.01  # A change this large is one vote on the sign...
+_CLEAR_QUIET_V = 0.002  # ...or this large, if the sensor has no noise.
 _VOTES = 3.0
 _MAJORITY = 0.6  # Net votes over all votes: four to one.
 _STRETCHES = 30
 _SPIKES = 20
 _LEAST_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
-_MOST_V_PER_C = 5.0  # A frozen, worn cell drops a fifth of this.
 _LEAST_OHM = 1e-4  # A 300 Ah prismatic cell has twice this or more.
 _MOST_C = 30.0
-_MOST_A = 600.0  # For a cell of unknown capacity.
+_MOST_A = 2000.0  # For a cell of unknown capacity.
 _MOST_CAPACITIES = 10.0  # Counted in one direction, at over 1C.
 _VOLTAGE_MARGIN = (0.75, 1.12)  # Of the cut-off and of the charge voltage.
+_MOST_IN_TURN = 4
 
 
 class Expected(NamedTuple):
@@ -40,6 +42,20 @@ class Expected(NamedTuple):
         return _VOLTAGE_MARGIN[0] * self.empty_v <= voltage_v <= _VOLTAGE_MARGIN[1] * self.full_v
 
 
+class Response(NamedTuple):
+    """How the voltage answers the current."""
+
+    reversed: bool | None
+    """The voltage rises with positive current. None if the samples do not show it."""
+    steps: int
+    """The changes of load that show the sign. With none, the voltage's trend shows it."""
+    ohm: float | None
+    """Of one cell, as scaled to 4.2 V, in the current's own unit."""
+    unsigned: bool
+    """The current is never negative, yet the voltage shows both charge and discharge."""
+    peak_a: float
+
+
 class Diagnosis(NamedTuple):
     voltage_v: float
     """The median, in volts."""
@@ -47,10 +63,8 @@ class Diagnosis(NamedTuple):
     voltage_fits: bool
     step_v: float | None
     """The readings' resolution, if it is coarse: 1, 0.1 or 0.01."""
-    reversed: bool | None
-    """None if the samples do not show the sign."""
-    milliamps: bool
-    too_little_current: bool
+    response: Response
+    too_much_current: bool
     too_much_shunt: bool
     period_s: float | None
     steady: bool
@@ -67,80 +81,158 @@ def diagnose(samples: Samples, expected: Expected) -> Diagnosis:
     voltage_v = measured / 1000 if millivolts else measured
     typical_v = float(np.median(voltage_v))
     fits = expected.fits(typical_v)
-    cell_v = voltage_v * 4.2 / (expected.full_v if fits else max(1.15 * typical_v, 1.0))
-
+    seen = response(voltage_v, current_a, expected.full_v if fits else None)
     intervals_s = np.diff(time_s)
     period_s = float(np.median(intervals_s[intervals_s > 0])) if (intervals_s > 0).any() else None
-    # The peak, but for a few spikes. A percentile would miss rare pulses.
-    load_a = float(np.sort(np.abs(current_a))[-1 - min(_SPIKES, len(current_a) // 10)])
-    steps_a, steps_v = _steps(current_a, cell_v, load_a)
-    sign = _verdict(np.sign(steps_a) * steps_v)
-    if sign is None:
-        sign = _verdict(_trends(current_a, cell_v, load_a))
-    # The ratio of large steps, whose few millivolts of noise matter least.
-    large = np.abs(steps_a) > 0.3 * load_a
-    ohm = float(np.median(np.abs(steps_v / steps_a)[large])) if large.sum() >= _VOTES else None
-    milliamps = _is_in_milliamps(samples, expected.capacity_ah, load_a, ohm, period_s)
-    trusted = sign is False and ohm is not None and fits and not milliamps
+    too_much = _too_much_current(samples, expected.capacity_ah, seen, period_s)
+    trusted = seen.reversed is False and seen.ohm is not None and fits and not too_much
+    ohm = (seen.ohm or 0) * expected.full_v / 4.2
     return Diagnosis(
         voltage_v=typical_v,
         millivolts=millivolts,
         voltage_fits=fits,
         step_v=_resolution(voltage_v),
-        reversed=sign,
-        milliamps=milliamps,
-        too_little_current=trusted and (ohm or 0) * (expected.capacity_ah or 0) > _MOST_V_PER_C,
-        too_much_shunt=trusted and (ohm or 0) * expected.full_v / 4.2 < 0.9 * expected.shunt_ohm,
+        response=seen,
+        too_much_current=too_much,
+        too_much_shunt=trusted and ohm < 0.9 * expected.shunt_ohm,
         period_s=period_s,
-        steady=len(time_s) > 10 and float(np.abs(np.diff(current_a)).mean()) < 0.02 * load_a,
+        steady=len(time_s) > 10 and float(np.abs(np.diff(current_a)).mean()) < 0.02 * seen.peak_a,
     )
 
 
-def _steps(current_a: Floats, cell_v: Floats, load_a: float) -> tuple[Floats, Floats]:
-    """Changes of load and the voltage's answers, but not where it may still answer the last."""
-    steps_a = np.diff(current_a)
-    sizes_a = np.abs(steps_a)
-    clean = (sizes_a > 0.1 * load_a) & (sizes_a > 2 * np.concatenate([[0], sizes_a])[:-1])
-    return steps_a[clean], np.diff(cell_v)[clean]
+def response(voltage: Floats, current: Floats, full: float | None = None) -> Response:
+    """From readings in any unit. `full` is the charge voltage, if it is known."""
+    cell_v = voltage * 4.2 / (full or max(1.15 * float(np.median(voltage)), 1.0))
+    # The peak, but for a few spikes. A percentile would miss rare pulses.
+    peak = float(np.sort(np.abs(current))[-1 - min(_SPIKES, len(current) // 10)])
+    steps_a, steps_v, noise_v = _steps(current, cell_v, peak)
+    rises_v = np.sign(steps_a) * steps_v
+    clear_v = float(np.clip(4 * noise_v, _CLEAR_QUIET_V, _CLEAR_V))
+    sign = _verdict(rises_v, clear_v)
+    count = 0 if sign is None else int(np.count_nonzero(rises_v > 0 if sign else rises_v < 0))
+    if sign is None:
+        sign = _verdict(_trends(current, cell_v, peak, 0.3), _CLEAR_V)
+    # The ratio of large steps, whose few millivolts of noise matter least.
+    large = np.abs(steps_a) > 0.3 * peak
+    ohm = float(np.median(np.abs(steps_v / steps_a)[large])) if large.sum() >= _VOTES else None
+    unsigned = bool(current.min() >= 0 < peak) and (
+        _is_split(rises_v[large], noise_v)
+        or (sign is None and _is_split(_trends(current, cell_v, peak, 0.02), noise_v))
+    )
+    return Response(None if unsigned else sign, count, ohm, unsigned, peak)
 
 
-def _trends(current_a: Floats, cell_v: Floats, load_a: float) -> Floats:
+def agreed(responses: Sequence[Response]) -> Response:
+    """The one answer of cells that share a current."""
+    signs = [each.reversed for each in responses if each.reversed is not None]
+    unsigned = sum(each.unsigned for each in responses) > len(responses) / 2
+    sign = None
+    if len(signs) >= len(responses) / 4 and not unsigned:
+        sign = next((s for s in (True, False) if signs.count(s) >= 0.8 * len(signs) > 0), None)
+    ohms = [each.ohm for each in responses if each.ohm is not None]
+    return Response(
+        sign,
+        max((each.steps for each in responses if each.reversed is sign), default=0),
+        float(np.median(ohms)) if ohms else None,
+        unsigned,
+        max(each.peak_a for each in responses),
+    )
+
+
+def batteries_in_turn(samples: Samples) -> int:
+    """How many batteries take turns under this one cell's name.
+
+    A load that switches at every sample also makes the readings alternate. It does so at an even
+    pace, and with the same resistance as any other change of load.
+    """
+    time_s, voltage_v, current_a = (samples[n][:2000] for n in ("time_s", "voltage_v", "current_a"))
+    for count in range(2, min(_MOST_IN_TURN, len(time_s) // 4) + 1):
+        volts = _repeats(voltage_v, count, 0.0008 * abs(float(np.median(voltage_v))))
+        amps = _repeats(current_a, count, 0.05 * float(np.abs(current_a).max()))
+        intervals_s = np.diff(time_s)
+        uneven = _repeats(intervals_s, count, 0.1 * float(np.median(intervals_s)))
+        # Some meters give a zero at every other poll.
+        idles = any(not np.median(np.abs(current_a[turn::count])) for turn in range(count))
+        if (volts or amps) and uneven and not idles:
+            return count
+        if volts and not _is_ohmic(voltage_v, current_a, count):
+            return count
+    return 1
+
+
+def _repeats(values: Floats, count: int, least: float) -> bool:
+    """Whether the values differ from their neighbours, but not from those `count` before."""
+    near = np.abs(np.diff(values))[: (len(values) - 1) // count * count].reshape(-1, count)
+    jump = float(np.median(np.sort(near)[:, -2]))  # A round leaves a level, and comes back.
+    return jump > least and bool(np.median(np.abs(values[count:] - values[:-count])) < 0.2 * jump)
+
+
+def _is_ohmic(voltage_v: Floats, current_a: Floats, count: int) -> bool:
+    """Whether one resistance explains the changes both within a round and between rounds."""
+    steps_a, steps_v = (np.r_[np.diff(x), x[count:] - x[:-count]] for x in (current_a, voltage_v))
+    ohm = steps_a @ steps_v / max(float(steps_a @ steps_a), 1e-30)
+    return bool(np.std(steps_v - ohm * steps_a) < 0.4 * np.std(steps_v))
+
+
+def _steps(current_a: Floats, cell_v: Floats, peak_a: float) -> tuple[Floats, Floats, float]:
+    """Changes of load, the voltage's answers, and its noise while the load is steady.
+
+    Either reading may be a sample older than the other, so an answer takes in the changes before
+    and after it, unless those answer steps of their own.
+    """
+    steps_a, steps_v = np.diff(current_a), np.diff(cell_v)
+    sizes_a, around_v = np.pad(np.abs(steps_a), 2), np.pad(steps_v, 1)
+    size_a = sizes_a[2:-2]
+    clean = (size_a > 0.1 * peak_a) & (size_a > 2 * sizes_a[1:-3])
+    before = np.maximum(sizes_a[:-4], sizes_a[1:-3]) < 0.2 * size_a
+    after = sizes_a[3:-1] < 0.2 * size_a
+    answers_v = steps_v + before * around_v[:-2] + after * around_v[2:]
+    quiet_v = np.abs(steps_v[size_a <= 0.1 * peak_a])
+    noise_v = float(np.quantile(quiet_v, 0.7)) if len(quiet_v) >= 5 else _CLEAR_V
+    return steps_a[clean], answers_v[clean], noise_v
+
+
+def _trends(current_a: Floats, cell_v: Floats, peak_a: float, steady: float) -> Floats:
     """How far the voltage moved with the current's sign, in each stretch of steady current."""
     stretches = np.array_split(np.arange(len(cell_v)), max(min(_STRETCHES, len(cell_v) // 4), 1))
     return np.array(
         [
             np.sign(mean_a) * (cell_v[rows[-1]] - cell_v[rows[0]])
             for rows in stretches
-            if abs(mean_a := current_a[rows].mean()) > 0.1 * load_a
-            and np.ptp(current_a[rows]) < 0.3 * abs(mean_a)
+            if abs(mean_a := current_a[rows].mean()) > 0.1 * peak_a
+            and np.ptp(current_a[rows]) < steady * abs(mean_a)
         ]
     )
 
 
-def _verdict(rises_v: Floats) -> bool | None:
+def _verdict(rises_v: Floats, clear_v: float) -> bool | None:
     """Whether the voltage rises with discharge, if the evidence is clear."""
-    votes = np.clip(rises_v / _CLEAR_V, -2, 2)
+    votes = np.clip(rises_v / clear_v, -2, 2)
     net = float(votes.sum())
     return net > 0 if abs(net) >= max(_VOTES, _MAJORITY * np.abs(votes).sum()) else None
 
 
-def _is_in_milliamps(
-    samples: Samples,
-    capacity_ah: float | None,
-    load_a: float,
-    ohm: float | None,
-    period_s: float | None,
+def _is_split(rises_v: Floats, noise_v: float) -> bool:
+    """Whether clear answers go both ways, in spells and not at random."""
+    rises = rises_v[np.abs(rises_v) > max(0.5 * _CLEAR_V, 4 * min(noise_v, _CLEAR_V))] > 0
+    fewer = min(int(rises.sum()), int((~rises).sum()))
+    return fewer >= max(2, 0.2 * len(rises)) and np.count_nonzero(np.diff(rises)) <= fewer
+
+
+def _too_much_current(
+    samples: Samples, capacity_ah: float | None, seen: Response, period_s: float | None
 ) -> bool:
+    peak_a, ohm = seen.peak_a, seen.ohm
     if capacity_ah is None:
         # A step that the voltage ignores counts only if it should have been plain to see.
-        return load_a > _MOST_A or (ohm is not None and load_a > 100 and ohm < _LEAST_OHM)
-    if load_a < capacity_ah:
+        return peak_a > _MOST_A or (ohm is not None and peak_a > 600 and ohm < _LEAST_OHM)
+    if peak_a < capacity_ah or (ohm and seen.steps and ohm * capacity_ah > 10 * _LEAST_V_PER_C):
         return False
     intervals_s = np.clip(np.diff(samples["time_s"]), 0, 5 * (period_s or 0))
     charge_ah = np.cumsum(np.concatenate([[0], samples["current_a"][1:] * intervals_s])) / 3600
     throughput_ah = np.abs(np.diff(charge_ah)).sum()
     return bool(
-        load_a > _MOST_C * capacity_ah
+        peak_a > _MOST_C * capacity_ah
         or (ohm is not None and ohm * capacity_ah < _LEAST_V_PER_C)
         # Over many cycles, a small offset adds up to capacities too.
         or np.ptp(charge_ah) > max(_MOST_CAPACITIES * capacity_ah, 0.2 * throughput_ah)

@@ -76,7 +76,7 @@ class Decoder:
 
     def take(self) -> Samples:
         """All the samples since the last call."""
-        return self._corrections.apply(self._sink.take())
+        return self.roster.screen(self._corrections.apply(self._sink.take()), self.rejections)
 
     def correct(self, samples: Samples) -> Samples:
         """Apply the configured sign and scale, in place, to samples from a table."""

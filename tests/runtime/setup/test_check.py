@@ -115,7 +115,7 @@ def test_tasmota_as_it_ships(tmp_path):
 def test_a_twelve_volt_battery_under_the_default_profile(tmp_path):
     time_s, voltage_v, current_a = pulses()
     report = check(table(tmp_path, time_s, voltage_v + 9.2, current_a))
-    assert 'profile = "lfp" with cells_in_series = 4, or profile = "lead-acid"' in report
+    assert "give --profile lfp --cells-in-series 4" in report
 
 
 def test_noise_at_rest_accuses_nothing(tmp_path):

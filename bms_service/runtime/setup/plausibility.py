@@ -1,0 +1,237 @@
+"""Whether samples can come from the battery that the settings describe.
+
+`bms check`, `bms init` and `bms replay` all take their advice on this from here.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.config import Config
+from bms_service.runtime.setup.chemistry import Voltages, plausible, profile_of, resting_soc
+from bms_service.runtime.setup.findings import Finding, lines
+from bms_service.telemetry.files.account import Account
+from bms_service.telemetry.roster import Roster
+from bms_service.telemetry.samples import Samples
+from bms_service.telemetry.sources.diagnose import (
+    Diagnosis,
+    Expected,
+    Response,
+    agreed,
+    batteries_in_turn,
+    diagnose,
+)
+
+_MOST_V_PER_C = 8.0  # Resistance times capacity. A frozen, worn cell has a tenth of this.
+_USUAL_V_PER_C = (0.008, 1.5)
+_MOST_JUDGED = 64  # Cells, in a replay.
+
+IN_TURN = (
+    "give each battery topics of its own. In ESPHome, put each battery's name in front of its "
+    "sensors' names (`name: bms0 current`): a sub-device's name is not part of the topic"
+)
+UNSIGNED = Finding(
+    "the current has no sign: it reads positive on charge as well as on discharge, so a charge "
+    "would count as a discharge",
+    "use a meter that measures both ways, or map the direction with direction_topic or a second "
+    "meter with charge_current_topic",
+)
+
+
+class Cell(NamedTuple):
+    name: str
+    samples: Samples
+    diagnosis: Diagnosis
+
+
+class Circuit(NamedTuple):
+    """The cells of a pack that have one current and the same settings."""
+
+    pack: str
+    cells: list[Cell]
+    settings: CellSettings
+    expected: Expected
+    response: Response
+
+    @property
+    def typical(self) -> Cell:
+        """One failed cell says nothing of its string's chemistry."""
+        return sorted(self.cells, key=lambda cell: cell.diagnosis.voltage_v)[len(self.cells) // 2]
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.pack}/{cell.name}" for cell in self.cells]
+
+    def voltages(self) -> Voltages:
+        """The typical cell's, less the drop across its resistance where that is known."""
+        _, samples, seen = self.typical
+        load_a = {None: 0, False: 1, True: -1}[self.response.reversed] * samples["current_a"]
+        voltage_v = samples["voltage_v"] / (1000 if seen.millivolts else 1)
+        if self.response.ohm and not self.expected.shunt_ohm:
+            drop = self.response.ohm * load_a.clip(0, self.response.peak_a) / 4.2
+            voltage_v = voltage_v + seen.voltage_v * drop.clip(0, 0.25)
+        return Voltages(voltage_v, load_a > 0.2 * self.response.peak_a)
+
+
+def advice(
+    samples: Samples, roster: Roster, config: Config, account: Account | None = None
+) -> list[str]:
+    """Lines to print on a wrong chemistry, series count, capacity, unit or sign; often none."""
+    readings = [samples[name] for name in ("time_s", "voltage_v", "current_a")]
+    usable = samples[np.all(np.abs(readings) < 1e15, axis=0) & (samples["cell"] < _MOST_JUDGED)]
+    found: dict[Finding, list[str]] = defaultdict(list)
+    for circuit in circuits(usable, roster, config):
+        for finding in implausible(circuit, headers_of(account)):
+            found[finding] += circuit.names
+    return list(lines(found))
+
+
+def headers_of(account: Account | None) -> Mapping[str, str]:
+    """A table's header for each quantity. Empty for any other input."""
+    return getattr(account, "headers", {})
+
+
+def circuits(
+    samples: Samples,
+    roster: Roster,
+    config: Config,
+    shunt_ohm: Callable[[str, str], float] = lambda pack, cell: 0.0,
+) -> list[Circuit]:
+    groups: dict[tuple[str, CellSettings, Expected], list[list[Cell]]] = defaultdict(list)
+    ordered = samples[np.argsort(samples["cell"], kind="stable")]
+    numbers, starts = np.unique(ordered["cell"], return_index=True)
+    for number, own in zip(numbers.tolist(), np.split(ordered, starts[1:]), strict=False):
+        if not own["voltage_v"].any():  # An input with nothing on it.
+            continue
+        pack, name = roster.names[number]
+        settings = config.settings_for(pack, name)
+        expected = _expected(settings, shunt_ohm(pack, name))
+        strings = groups[pack, settings, expected]
+        cell = Cell(name, own, diagnose(own, expected))
+        string = next((s for s in islice(strings, 8) if _in_series(s[0], cell)), None)
+        if string and settings.in_string:
+            string.append(cell)
+        else:
+            strings.append([cell])
+    return [
+        Circuit(pack, cells, settings, expected, agreed([c.diagnosis.response for c in cells]))
+        for (pack, settings, expected), strings in groups.items()
+        for cells in strings
+    ]
+
+
+def _expected(settings: CellSettings, shunt_ohm: float) -> Expected:
+    profile, count = profile_of(settings.profile), settings.cells_in_series
+    return Expected(
+        (profile.of_one_cell(settings.empty_v, count) or profile.empty_v) * count,
+        (profile.of_one_cell(settings.full_v, count) or profile.full_v) * count,
+        settings.capacity_ah or profile.capacity_ah,
+        shunt_ohm,
+    )
+
+
+def _in_series(one: Cell, other: Cell) -> bool:
+    """Whether the two have the same current, give or take the samples that either lacks."""
+    ours, theirs = one.samples["current_a"], other.samples["current_a"]
+    alike = abs(ours.mean() - theirs.mean()) <= 0.1 * np.abs(ours).mean()
+    return bool(alike) and one.diagnosis.millivolts == other.diagnosis.millivolts
+
+
+def implausible(circuit: Circuit, headers: Mapping[str, str]) -> Iterator[Finding]:
+    """`headers` are a table's, whose fixes are flags."""
+
+    def unit_fix(quantity: str, unit: str) -> str:
+        if header := headers.get(quantity):
+            return f"give --column '{quantity}_{unit}={header}'"
+        return f"set {quantity}_scale = 0.001 on the source"
+
+    cell, seen = circuit.typical, circuit.response
+    if (count := batteries_in_turn(cell.samples)) > 1:
+        yield Finding(f"{count} batteries share these names, and their readings alternate", IN_TURN)
+        return
+    if cell.diagnosis.millivolts:
+        what = "wrong unit: the voltage is in mV"
+        yield Finding(what, unit_fix("voltage", "mv"), True, ("voltage_scale", 0.001))
+    yield from _of_chemistry(circuit)
+    yield from _of_capacity(circuit, unit_fix("current", "ma"))
+    if seen.unsigned:
+        yield UNSIGNED._replace(fix="log the current with its sign") if headers else UNSIGNED
+    elif seen.reversed:
+        fix = "set invert_current = true on the source, or drop it if it is set"
+        fix = "give --invert-current, or drop it if you gave it" if headers else fix
+        what = "wrong sign: the voltage rises with discharge current"
+        yield Finding(what, fix, True, ("invert_current", -1))
+
+
+def _of_chemistry(circuit: Circuit) -> Iterator[Finding]:
+    settings, expected, voltages = circuit.settings, circuit.expected, circuit.voltages()
+    profile, count = profile_of(settings.profile), settings.cells_in_series
+    fits = circuit.typical.diagnosis.voltage_fits
+    better = voltages.better_than(profile, count) if fits else plausible(voltages.ranked())
+    cell_v = voltages.median_v / count
+    soc = resting_soc(profile, cell_v)
+    if fits and not better:
+        likely = [] if "profile" in settings.model_fields_set else voltages.ranked(count=count)
+        if likely and likely[0].chemistry != profile.chemistry:
+            what = f"no profile is set, so {profile.name} is assumed, but {cell_v:.2f} V a cell "
+            what += f"fits {likely[0].chemistry} as well"
+            yield Finding(what, "say which it is with --profile (in a configuration: profile)")
+        return
+    if not fits:
+        span = f"{expected.empty_v:g} to {expected.full_v:g} V"
+        what = f"a voltage near {voltages.median_v:.3g} V does not fit {profile.name}'s {span}"
+    else:
+        state = "over its charge voltage" if cell_v > profile.full_v else f"at about {soc:.0%}"
+        what = f"wrong chemistry or series count: {cell_v:.2f} V a cell points to {better[0]}. "
+        what += f"As {profile.name} it is {state.replace('%', ' %')}"
+    if not better:
+        yield Finding(what, "check the wiring, or set voltage_scale on the source")
+        return
+    fix = "give " + ", or ".join(battery.flags(count) for battery in better)
+    fix += " (in a configuration: profile and cells_in_series)"
+    if fits and cell_v < profile.full_v and not 0.15 < soc < 0.9:
+        fix += f", unless the battery really is nearly {'empty' if soc < 0.5 else 'full'}"
+    keys = ("profile", better[0].chemistry), ("cells_in_series", better[0].cells_in_series)
+    yield Finding(what, fix, True, None, keys if len(better) == 1 else ())
+
+
+def _of_capacity(circuit: Circuit, in_milliamps: str) -> Iterator[Finding]:
+    capacity_ah, seen = circuit.expected.capacity_ah, circuit.response
+    # Coarse readings hide the resistance, and noise alone mimics one.
+    ohm = seen.ohm if seen.reversed is not None else None
+    if circuit.typical.diagnosis.too_much_current:
+        what = f"a current of {seen.peak_a:.3g} A is far too large for the cell"
+        low, high = _USUAL_V_PER_C
+        if capacity_ah and (
+            not low < 1000 * ohm * capacity_ah < high if ohm else seen.peak_a < 100 * capacity_ah
+        ):
+            fix = f"correct the capacity of {capacity_ah:g} Ah, or the current's unit"
+            yield Finding(what, fix)
+        else:
+            fix = f"{in_milliamps}, or correct the capacity"
+            yield Finding(f"wrong unit: {what}, as if in mA", fix, True, ("current_scale", 0.001))
+    elif capacity_ah and in_milliamp_hours(capacity_ah, seen):
+        meant = capacity_ah / 1000
+        what = f"a capacity of {capacity_ah:g} Ah looks like mAh, as the current "
+        what += f"peaks at {seen.peak_a:.3g} A"
+        fix = f"give --capacity-ah {meant:g} (in a configuration: capacity_ah)"
+        yield Finding(what, fix, True, None, (("capacity_ah", meant),))
+    elif capacity_ah and ohm and ohm * capacity_ah > _MOST_V_PER_C:
+        what = f"the voltage drops far too much for so small a current in {capacity_ah:g} Ah"
+        yield Finding(what, "check the capacity, the current's unit, and the bridge's shunt")
+
+
+def in_milliamp_hours(capacity_ah: float, seen: Response) -> bool:
+    """Banks of thousands of Ah exist, so it takes the resistance or the current to tell."""
+    if seen.ohm and seen.reversed is not None:
+        drop_v = seen.ohm * capacity_ah
+        return drop_v > _MOST_V_PER_C and capacity_ah > 100 and seen.peak_a < 0.02 * capacity_ah
+    if capacity_ah >= 10_000:
+        return seen.peak_a < 0.01 * capacity_ah
+    return (
+        capacity_ah >= 500 and seen.peak_a < (0.002 if capacity_ah > 1500 else 0.001) * capacity_ah
+    )
