@@ -8,7 +8,7 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 from prometheus_client.parser import text_string_to_metric_families
 
-from bms_service.outputs.history import http, metrics
+from bms_service.outputs import http, metrics
 from bms_service.outputs.history import recent as history
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.results import ESTIMATE, STALE
