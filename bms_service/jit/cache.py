@@ -62,7 +62,8 @@ def _folders() -> tuple[list[Path], Path | None]:
         os.environ.get("CACHE_DIRECTORY"),
         os.path.join(user_cache, "bms-service"),
     )
-    readable = []
+    # Root reads the service's folder, but writing would leave files that the service cannot use.
+    readable = [Path(os.environ["_BMS_UNIT_CACHE"])] if "_BMS_UNIT_CACHE" in os.environ else []
     for folder in map(Path, filter(None, choices)):
         readable.append(folder)
         with contextlib.suppress(OSError):
@@ -75,7 +76,7 @@ def _folders() -> tuple[list[Path], Path | None]:
 @functools.cache
 def _mark_used(folder: Path) -> None:
     with contextlib.suppress(OSError):
-        os.utime(folder)
+        os.utime(folder, follow_symlinks=False)
 
 
 @functools.cache

@@ -1,12 +1,25 @@
-"""systemd's notification protocol: readiness, status and the watchdog."""
+"""Living under systemd: readiness, status, the watchdog, and sharing the unit's environment."""
 
 import contextlib
 import os
+import re
 import socket
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
+UNIT = Path("/etc/systemd/system/bms.service")
+UNIT_CONFIG = Path("/etc/bms-service/bms.toml")
+UNIT_CACHE = Path("/var/cache/bms-service")
+_ROOTS_COMMANDS = ("check", "init", "record", "replay", "export-profile")
 _EXTENSION_S = 30
+
+# An EnvironmentFile's assignment. Unlike a shell's, it expands nothing and may hold spaces.
+_ASSIGNMENT = re.compile(
+    r"""^[ \t]*(\w+)[ \t]*=[ \t]*(?:'([^']*)'|"((?:[^"\\]|\\.)*)"|((?:[^\n\\]|\\.)*))""",
+    re.MULTILINE | re.DOTALL,
+)
 
 
 def notify(*lines: str) -> None:
@@ -40,3 +53,41 @@ def taking_long() -> Iterator[None]:
         yield
     finally:
         done.set()
+
+
+def adopt_unit_environment(arguments: Sequence[str]) -> None:
+    """Give root's commands the kernels and secrets of the unit that runs this same install."""
+    if os.geteuid() != 0 or not arguments or arguments[0] not in _ROOTS_COMMANDS:
+        return
+    try:
+        if f"ExecStart={sys.prefix}/bin/bms " not in UNIT.read_text(errors="replace"):
+            return
+    except OSError:
+        return
+    if "NUMBA_CACHE_DIR" not in os.environ:
+        os.environ["_BMS_UNIT_CACHE"] = str(UNIT_CACHE)
+    config = _option(arguments, "--config")
+    ours = config is None or Path(config).resolve() == UNIT_CONFIG.resolve()
+    # The password is for the unit's broker, and must not be sent to another.
+    if ours and _option(arguments, "--broker") is None and "BMS_MQTT__BROKER" not in os.environ:
+        with contextlib.suppress(OSError):
+            text = UNIT_CONFIG.with_name("secrets.env").read_text(errors="surrogateescape")
+            for name, value in read_environment(text).items():
+                os.environ.setdefault(name, value)
+
+
+def read_environment(text: str) -> dict[str, str]:
+    """The variables of an EnvironmentFile."""
+
+    def unescaped(value: str, escapes: str) -> str:
+        return re.sub(rf"\\(?:\n|({escapes}))", r"\1", value)
+
+    return {
+        name: single + unescaped(double, r'["\\`$]') + unescaped(bare.rstrip(" \t\r"), ".")
+        for name, single, double, bare in _ASSIGNMENT.findall(text)
+    }
+
+
+def _option(arguments: Sequence[str], flag: str) -> str | None:
+    parts = [part for argument in arguments for part in argument.split("=", 1)]
+    return parts[parts.index(flag) + 1] if flag in parts[:-1] else None
