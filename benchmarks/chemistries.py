@@ -1,11 +1,12 @@
 """Derive the built-in profiles: the mean and the spread of a family of real cells.
 
-python -m benchmarks.chemistries          # Rewrites bms_service/cell/profiles/.
+python -m benchmarks.chemistries [NAME...]     # Rewrites bms_service/cell/profiles/.
 python -m bms_service.calibration.hinf_table   # The gain tables are tied to the profiles.
 """
 
 import functools
 import os
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,7 +68,7 @@ TRAITS: dict[Chemistry, Traits] = {
         residual_v=0.015, hysteresis_v=0.01, hysteresis_span=0.05,
     ),
     "lfp": Traits(
-        empty_v=2.0, full_v=3.6, rested_full_v=3.55, sigma_floor_v=0.014, error_span=0.2,
+        empty_v=2.5, full_v=3.6, rested_full_v=3.55, sigma_floor_v=0.014, error_span=0.2,
         residual_v=0.01, hysteresis_v=0.015, hysteresis_span=0.025,
     ),
     "lead-acid": Traits(
@@ -75,7 +76,21 @@ TRAITS: dict[Chemistry, Traits] = {
         residual_v=0.05, hysteresis_v=0.05, hysteresis_span=0.05, charging_v=(0.2, 0.4, 1.6),
         ohm_ah=(0.8, 0.3, 0.4, 0.6), tau_s=(8.0, 60.0, 6000.0),
     ),
+    # These two have met no log of a cell in service, so their floors are wide.
+    "lto": Traits(
+        empty_v=1.5, full_v=2.7, rested_full_v=2.68, sigma_floor_v=0.04, error_span=1.0,
+        residual_v=0.01, hysteresis_v=0.005, hysteresis_span=0.05,
+        ohm_ah=(0.04, 0.015, 0.02, 0.025),
+    ),
+    "sodium-ion": Traits(
+        empty_v=1.5, full_v=3.95, rested_full_v=3.93, sigma_floor_v=0.1, error_span=0.5,
+        residual_v=0.02, hysteresis_v=0.015, hysteresis_span=0.05,
+    ),
 }  # fmt: skip
+UNTESTED = (
+    "No measured log has tested this profile, so its spread is set wide.",
+    "Its resistances and hysteresis are assumed, not fitted.",
+)
 KNEE_SIGMA = 0.02
 """Cells differ by at least this in how far below full their curves bend."""
 RESISTANCE_SIGMA = 0.7
@@ -90,13 +105,12 @@ def family_profile(chemistry: Chemistry, leave_out: str | None = None) -> Profil
         MEASURED[name]: _curve(fit, "ocv_v") for name, fit in zip(names, fits, strict=True)
     }
     members, traits = np.array(list(shapes.values())), TRAITS[chemistry]
+    mean_v, spread_v = _mean_and_spread(chemistry, members)
     # The spread of one more cell about a mean that is itself estimated from few.
-    spread_v = members.std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(members))
-
-    mean_v = members.mean(axis=0)
+    spread_v *= np.sqrt(1 + 1 / len(members))
     shifted_v = np.interp(CURVE_SOC + KNEE_SIGMA * (1 - CURVE_SOC), CURVE_SOC, mean_v) - mean_v
 
-    plain = _plain(chemistry)
+    plain, limits = _plain(chemistry), () if fits else UNTESTED
     curves = {
         name: np.mean([_curve(profile, name) for profile in (plain, *fits)], axis=0)
         for name in ("residual_v", "hysteresis_v", "charging_v")
@@ -108,11 +122,22 @@ def family_profile(chemistry: Chemistry, leave_out: str | None = None) -> Profil
     }
     return plain.model_copy(
         update={
-            "notes": ("The mean and spread of these cells' OCV curves:", *shapes),
+            "notes": ("The mean and spread of these cells' OCV curves:", *shapes, *limits),
             "curves": Curves(**{name: _rounded(curve) for name, curve in curves.items()}),
             "resistance": _typical_resistance([plain, *fits], traits),
         }
     )
+
+
+def _mean_and_spread(chemistry: Chemistry, members: Array) -> tuple[Array, Array]:
+    """The published curves come first, and one of a common type may count several times."""
+    counts = [entry.get("count", 1) for entry in _entries(chemistry)]
+    members = np.repeat(members, counts + [1] * (len(members) - len(counts)), axis=0)
+    return members.mean(axis=0), members.std(axis=0, ddof=min(len(members) - 1, 1))
+
+
+def _entries(chemistry: Chemistry) -> list[dict[str, Any]]:
+    return list(tomllib.loads(PUBLISHED.read_text(encoding="utf-8"))[chemistry])
 
 
 def _rounded(values: Array) -> tuple[float, ...]:
@@ -149,6 +174,7 @@ def _measured(name: str) -> Profile:
 def _plain(chemistry: Chemistry) -> Profile:
     """A prior that owes nothing to the measured cells."""
     traits, members = TRAITS[chemistry], np.array(list(_published(chemistry).values()))
+    mean_v, spread_v = _mean_and_spread(chemistry, members)
     level = np.ones(len(CURVE_SOC))
     return Profile(
         name=chemistry,
@@ -160,8 +186,8 @@ def _plain(chemistry: Chemistry) -> Profile:
         hysteresis_span=traits.hysteresis_span,
         curves=Curves(
             soc=_rounded(CURVE_SOC),
-            ocv_v=_rounded(members.mean(axis=0)),
-            ocv_sigma_v=_rounded(np.hypot(members.std(axis=0, ddof=1), traits.sigma_floor_v)),
+            ocv_v=_rounded(mean_v),
+            ocv_sigma_v=_rounded(np.hypot(spread_v, traits.sigma_floor_v)),
             residual_v=_rounded(traits.residual_v * level),
             hysteresis_v=_rounded(traits.hysteresis_v * level),
             charging_v=_rounded(np.interp(CURVE_SOC, (0, 0.7, 1), traits.charging_v)),
@@ -180,7 +206,7 @@ def _plain(chemistry: Chemistry) -> Profile:
 def _published(chemistry: Chemistry) -> dict[str, Array]:
     """Each curve by its credit, cut off where a charged cell rests."""
     shapes = {}
-    for entry in tomllib.loads(PUBLISHED.read_text(encoding="utf-8"))[chemistry]:
+    for entry in _entries(chemistry):
         soc, ocv_v = (
             _pybamm(entry["pybamm"]) if "pybamm" in entry else (entry["soc"], entry["ocv_v"])
         )
@@ -210,12 +236,12 @@ def _pybamm(parameter_set: str) -> tuple[Array, Array]:
 
 def main() -> None:
     print("| Profile | Cells | OCV spread at SoC 0.1, 0.5, 0.9 (mV) |\n|---|---|---|")
-    for chemistry in CHEMISTRIES:
+    for chemistry in (each for each in CHEMISTRIES if each in (sys.argv[1:] or CHEMISTRIES)):
         profile = family_profile(chemistry)
         save_profile(profile, PROFILES / f"{chemistry}.toml")
         spread = np.interp((0.1, 0.5, 0.9), CURVE_SOC, profile.curves.ocv_sigma_v)
         millivolts = ", ".join(f"{1000 * value:.0f}" for value in spread)
-        print(f"| `{chemistry}` | {len(profile.notes) - 1} | {millivolts} |")
+        print(f"| `{chemistry}` | {len(set(profile.notes) - set(UNTESTED)) - 1} | {millivolts} |")
 
 
 if __name__ == "__main__":

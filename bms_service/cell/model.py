@@ -9,9 +9,9 @@ from bms_service.jit import Record
 PAIRS = 3
 ZERO_C_K = 273.15
 REFERENCE_K = ZERO_C_K + 25
-TAPER_C = {"li-ion": 0.06, "lfp": 0.06, "lead-acid": 0.025}
+TAPER_C = {"li-ion": 0.06, "lfp": 0.06, "lead-acid": 0.025, "lto": 0.06, "sodium-ion": 0.06}
 """The current at the charge voltage below which a cell is full: just over where chargers stop."""
-CHARGED_V = {"li-ion": np.inf, "lfp": 3.465, "lead-acid": 14.1}
+CHARGED_V = {"li-ion": np.inf, "lfp": 3.465, "lead-acid": 14.1, "lto": 2.65, "sodium-ion": np.inf}
 """Past the top knee: chargers that stop anywhere above this fill the cell."""
 FLOAT_SHARE = 0.35
 """Lead-acid floats above this share of the way from its full OCV to its charge voltage."""

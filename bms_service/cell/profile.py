@@ -1,7 +1,6 @@
 """A profile: what is known about a type of cell, as a versioned TOML file."""
 
 import os
-import tomllib
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias, get_args
@@ -13,12 +12,14 @@ from bms_service.atomic import write_atomically
 from bms_service.cell.ageing_fit import AgeingFit
 from bms_service.cell.gain_table import GainTable
 from bms_service.errors import UserError
+from bms_service.toml_file import read_toml
 
 VERSION = 1
 MAX_TEMPERATURES = 6
 
-Chemistry: TypeAlias = Literal["li-ion", "lfp", "lead-acid"]
+Chemistry: TypeAlias = Literal["li-ion", "lfp", "lead-acid", "lto", "sodium-ion"]
 CHEMISTRIES: tuple[Chemistry, ...] = get_args(Chemistry)
+ALIASES: dict[str, Chemistry] = {"lifepo4": "lfp", "nmc": "li-ion", "agm": "lead-acid"}
 
 _BUILT_IN = Path(__file__).parent / "profiles"
 _Size = Annotated[float, Field(ge=0, le=1e3)]
@@ -132,19 +133,27 @@ def _check_knots(soc: _Curve) -> None:
         raise ValueError("soc must rise from 0 to 1")
 
 
+def chemistry_named(name: str) -> Chemistry | None:
+    """The built-in chemistry with this name or alias, in any letter case."""
+    return ({each: each for each in CHEMISTRIES} | ALIASES).get(name.lower())
+
+
 def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
     """Read a built-in chemistry by its name, or a profile from its file."""
-    built_in = name_or_path in CHEMISTRIES
-    path = _BUILT_IN / f"{name_or_path}.toml" if built_in else Path(name_or_path)
+    path = Path(name_or_path)
+    chemistry = chemistry_named(name_or_path) if isinstance(name_or_path, str) else None
+    # A user's own file called "LFP" or "agm" comes before the alias.
+    if chemistry and (chemistry == name_or_path or not path.is_file()):
+        path = _BUILT_IN / f"{chemistry}.toml"
     try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        content = read_toml(path)
     except OSError as error:
         raise UserError(
             f"cannot read the profile {path}: {error.strerror}. "
             f"Give a file from `bms fit`, or one of {', '.join(CHEMISTRIES)}"
         ) from None
-    except ValueError as error:
-        raise UserError(f"{path} is not a TOML profile ({error}). `bms fit` makes one") from None
+    except UserError as error:
+        raise UserError(f"{error}. `bms fit` makes a profile") from None
     version = content.get("version")
     if isinstance(version, int) and version > VERSION:
         raise UserError(

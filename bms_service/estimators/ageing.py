@@ -14,7 +14,7 @@ from bms_service.estimators.health import forecast, indicator_map, resistance, s
 from bms_service.estimators.health import learner as health
 from bms_service.jit import Record, inlined, kernel
 
-CHARGE_LOSS = {"li-ion": 0.01, "lfp": 0.01, "lead-acid": 0.2}
+CHARGE_LOSS = {"li-ion": 0.01, "lfp": 0.01, "lead-acid": 0.2, "lto": 0.01, "sodium-ion": 0.01}
 """The most of a cycle's charge that the cell itself may lose."""
 RATED_SIGMA = 0.1  # Of a real cell's capacity about its rating...
 FITTED_SIGMA = 0.03  # ...and about the capacity that a fitted profile found.

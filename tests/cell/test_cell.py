@@ -42,7 +42,7 @@ def test_a_bad_profile_is_refused_with_its_cause(tmp_path, spoil, message):
 
 def test_an_unknown_name_lists_the_chemistries():
     with pytest.raises(UserError, match="li-ion, lfp, lead-acid"):
-        load_profile("lifepo4")
+        load_profile("nimh")
 
 
 @pytest.mark.parametrize("steps", [1, 7, 3000])

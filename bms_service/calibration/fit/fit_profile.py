@@ -30,7 +30,7 @@ OUTLIER_SIGMAS = 6.0
 """A row further off than this loses weight, as under Student's t."""
 OCV_FLOOR = 0.001
 """No OCV is known better than this share of itself: sensors drift, and so do cells."""
-OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.07}
+OCV_DRIFT_V = {"li-ion": 0.004, "lfp": 0.003, "lead-acid": 0.07, "lto": 0.004, "sodium-ion": 0.008}
 """How far the OCV moves from cycle to cycle. In lead-acid, the acid settles into layers."""
 OCV_SHARE = 0.3
 """The share of the residual that lasts long enough to pass for an error in the OCV."""
@@ -39,7 +39,7 @@ RESIDUAL_FLOOR = 0.0005
 RESIDUAL_REACH = 0.04
 """The residual's size is averaged over this much SoC."""
 BINS = 201
-ERROR_SPAN = {"li-ion": 0.12, "lfp": 0.2, "lead-acid": 0.5}
+ERROR_SPAN = {"li-ion": 0.12, "lfp": 0.2, "lead-acid": 0.5, "lto": 0.12, "sodium-ion": 0.12}
 """The SoC over which the OCV's error holds. What a fit leaves is local, and what drifts is not."""
 RESISTANCE_SIGMA = 0.3
 """A fitted cell's resistance still differs with age, wiring and specimen."""
