@@ -16,6 +16,7 @@ STEP = np.dtype(
         ("capacity_sigma_ah", "f8"),
         ("gap", "?"),  # The current in this interval is unknown.
         ("suspect", "?"),  # A sensor fault is active: learn nothing from this step.
+        ("voltage_suspect", "?"),  # The cell's own reading is off, and voltage_v stands in for it.
     ],
     align=True,
 )

@@ -13,8 +13,8 @@ from bms_service.pipeline.digest import observe
 from bms_service.pipeline.guard.admit import MISLEADING, admit
 from bms_service.pipeline.guard.verdicts import ACCEPTED
 from bms_service.pipeline.packs.peer_checks import review
+from bms_service.pipeline.packs.totals import count_energy
 from bms_service.pipeline.power_and_runtime import follow_load
-from bms_service.pipeline.prefetch import fetch_ahead
 from bms_service.pipeline.report import Table, describe
 from bms_service.pipeline.soc_dispatch import advance_soc, start_soc
 
@@ -81,7 +81,6 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
         cell = tables.cells[sample.cell]
         if cell.estimator != tables.cells[batch.samples[first].cell].estimator:
             return
-        fetch_ahead(tables, batch.samples, index, 0)
         setup = tables.setups[cell.setup_row]
         alarms, faults = shown(cell), cell.guard.faults
         verdict = admit(cell.guard, tables.recent[sample.cell], setup.limits, sample, cell.step)
@@ -97,7 +96,6 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
             step.capacity_ah = cell.ageing.counting_capacity_ah
             step.capacity_sigma_ah = cell.ageing.counting_capacity_sigma_ah
             state, gains = tables.soc_states[cell.soc_row], tables.gains[cell.gains_row]
-            fetch_ahead(tables, batch.samples, index, 1)
             misled = cell.guard.denied or (faults ^ cell.guard.faults) & MISLEADING != 0
             if misled:
                 belief.offset_known = False
@@ -106,7 +104,6 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
                 cell.guess = math.nan
             else:
                 advance_soc(state, cell, model, gains)
-            fetch_ahead(tables, batch.samples, index, 2)
             if setup.limits.has_capacity:
                 slow, wear = tables.capacity[sample.cell], tables.health[sample.cell]
                 prior = tables.priors[setup.prior_row]
@@ -115,7 +112,6 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
                 tables.digests[cell.digest_row], belief, model, step
             ):
                 cursor.attend = sample.cell
-            fetch_ahead(tables, batch.samples, index, 3)
             full = _watch(tables.cells, sample.cell, setup.limits)
             if len(batch.estimates):
                 estimate = batch.estimates[cursor.accepted]
@@ -139,6 +135,7 @@ def _watch(cells: Table, number: int, limits: Record) -> bool:
     """Follow the load, the peers and the alarms. True at a new full charge."""
     cell = cells[number]
     follow_load(cell.load, cell.step, cell.belief.offset_a)
+    count_energy(cell.totals, cell.step, limits)
     if cell.step.time_s >= cell.standing.due_s:
         review(cells, number)
     debounce(cell.alarms, conditions(cell, limits), cell.step.time_s)

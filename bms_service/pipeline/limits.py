@@ -35,6 +35,7 @@ LIMITS = np.dtype(
         ("max_charge_a", "f8"),
         ("low_soc", "f8"),
         ("low_soh", "f8"),
+        ("reserve_soc", "f8"),
         ("has_capacity", "?"),
         ("in_string", "?"),
     ],
@@ -65,6 +66,7 @@ def build_limits(
         "max_charge_a": settings.max_charge_a or math.inf,
         "low_soc": settings.low_soc,
         "low_soh": settings.low_soh,
+        "reserve_soc": settings.reserve_soc,
         "has_capacity": has_capacity,
         "in_string": settings.in_string,
     }

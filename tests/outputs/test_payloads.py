@@ -48,7 +48,7 @@ def test_events_carry_their_advice_or_their_value(pipeline):
     events = [Event(5, 2, "alarm_raised", "low_soc"), Event(6, 0, "capacity_updated", value=2.5)]
     messages = parsed(event_messages(events, pipeline.roster, "bms"))
     assert messages["bms/hot/events"]["severity"] == "warning"
-    assert "Charge the cell" in messages["bms/hot/events"]["advice"]
+    assert "Charge it" in messages["bms/hot/events"]["advice"]
     assert messages["bms/van/events"] == {
         "time_s": 6, "pack": "van", "cell": "1", "event": "capacity_updated", "capacity_ah": 2.5
     }  # fmt: skip

@@ -38,6 +38,7 @@ CURRENT_JUMP_C = 5.0
 LASTING_SAMPLES = 5  # Impossible readings that last are a setting, not a glitch.
 LASTING_S = 4.0
 MIN_WRAP_C = 0.1
+COARSE_V = 0.025  # Finer steps are lost in the error of the OCV curve.
 WARY_DOUBT = 0.15  # Of the range, in each reading of a sensor that wraps.
 CLIPPED_MORE, CLIPPED_DOUBT = 0.25, 0.5  # Of the reading: how much more flowed, give or take.
 
@@ -189,7 +190,10 @@ def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -
     if wrapped and was_wrapped:  # For one sample, a late voltage looks the same.
         clipped = True
         current_a = clipping.wrapped * clipping.peak_a
-    weigh_resolution(wiring, sample.voltage_v, guard.voltage_v)
+    if limits.voltage_scale > COARSE_V:  # One volt, as a 4.2 V cell would see it.
+        weigh_resolution(wiring, sample.voltage_v, guard.voltage_v)
+    else:
+        wiring.whole_volts = 0
     if clipped or wrapped or was_wrapped or wiring.whole_volts > 2:
         skip_step(wiring)
     else:

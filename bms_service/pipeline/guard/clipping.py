@@ -16,8 +16,6 @@ MOST_REBOUNDS = 6.0
 UNPROVEN_S = 600.0
 WARY_S = 300.0  # After a wrap. A load far past the range wraps to a reading like any other.
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
-# An INA219 on the usual 0.1 ohm shunt ends at its 320 mV range, or at its register's 32,767.
-INA219_LIMITS_A = (3.2, 3.2767)
 
 CLIPPING = np.dtype(
     [
@@ -51,9 +49,7 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
         _weigh_voltage(clipping, step_v * math.copysign(1.0, now_a))
     else:
         clipping.repeats = 0
-    range_a, register_a = INA219_LIMITS_A
-    known = clipping.repeats >= 2 and min(abs(size_a - range_a), abs(size_a - register_a)) < 0.001
-    return bool(at_peak and (known or clipping.rebounds >= REBOUNDS))
+    return bool(at_peak and clipping.rebounds >= REBOUNDS)
 
 
 @kernel
