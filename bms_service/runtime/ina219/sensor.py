@@ -28,10 +28,18 @@ def open_bus(number: int) -> Any:
         raise UserError(
             "the driver is missing: install bms-service with its extra, [ina219]"
         ) from None
+    except (RuntimeError, OSError) as error:  # Blinka's word for a missing library or board.
+        raise UserError(
+            f"Adafruit's driver does not start on this board ({error}): "
+            "install bms-service again with its extra, [ina219]"
+        ) from None
     try:
         return ExtendedI2C(number)
     except PermissionError:
-        raise UserError(f"no access to /dev/i2c-{number}: add this user to the group i2c") from None
+        raise UserError(
+            f"no access to /dev/i2c-{number}: add this user to the group i2c, "
+            "which the package i2c-tools creates"
+        ) from None
     except (OSError, ValueError, RuntimeError):
         raise UserError(
             f"cannot open /dev/i2c-{number}: turn I2C on (raspi-config), or give another --bus"

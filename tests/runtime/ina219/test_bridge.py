@@ -1,5 +1,6 @@
 import asyncio
 import json
+import os
 import subprocess
 import sys
 
@@ -164,3 +165,36 @@ def test_the_command_publishes_each_sensor_that_answers(mosquitto, pytestconfig)
 def test_bad_arguments(arguments, message, mosquitto):
     done = bms("bridge", "ina219", "--broker", mosquitto.url, *arguments, status=2)
     assert message in done.stderr
+
+
+OPEN_A_BUS = """
+import sys
+sys.modules.update(dict.fromkeys(sys.argv[1:]))  # As if they were not installed.
+from bms_service.errors import UserError
+from bms_service.runtime.ina219.sensor import Sensor, open_bus
+from tests.runtime.ina219.chip import Bus, Chip
+try:
+    open_bus(9999)
+except UserError as error:
+    print(error)
+if not sys.argv[1:]:
+    sensor = Sensor(Bus({0x40: Chip(current_a=0.5)}), 0x40, 0.1)
+    print(sensor.poll() and sensor.poll() and round(sensor.take().current_a, 3))
+"""
+
+
+def on_a_pi(board, root, *absent):
+    forced = {"BLINKA_FORCECHIP": "BCM2XXX", "BLINKA_FORCEBOARD": f"RASPBERRY_PI_{board}"}
+    command = [sys.executable, "-c", OPEN_A_BUS, *absent]
+    return subprocess.check_output(command, env=os.environ | forced, cwd=root, text=True)
+
+
+@pytest.mark.parametrize("board", ["4B", "5", "ZERO_2_W"])
+def test_the_driver_starts_on_a_pi(board, pytestconfig):
+    complaint, current_a = on_a_pi(board, pytestconfig.rootpath).splitlines()
+    assert complaint.startswith("cannot open /dev/i2c-9999")
+    assert current_a == "0.5"
+
+
+def test_a_pi_without_gpiod_is_told_what_to_install(pytestconfig):
+    assert "[ina219]" in on_a_pi("5", pytestconfig.rootpath, "gpiod")
