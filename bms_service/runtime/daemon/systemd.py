@@ -12,6 +12,7 @@ from pathlib import Path
 UNIT = Path("/etc/systemd/system/bms.service")
 UNIT_CONFIG = Path("/etc/bms-service/bms.toml")
 UNIT_CACHE = Path("/var/cache/bms-service")
+UNIT_STATE = Path("/var/lib/bms-service")
 _ROOTS_COMMANDS = ("check", "init", "record", "replay", "export-profile")
 _EXTENSION_S = 30
 
@@ -68,6 +69,8 @@ def adopt_unit_environment(arguments: Sequence[str]) -> None:
         os.environ["_BMS_UNIT_CACHE"] = str(UNIT_CACHE)
     config = _option(arguments, "--config")
     ours = config is None or Path(config).resolve() == UNIT_CONFIG.resolve()
+    if ours and config and arguments[0] == "export-profile":
+        os.environ.setdefault("STATE_DIRECTORY", str(UNIT_STATE))
     # The password is for the unit's broker, and must not be sent to another.
     if ours and _option(arguments, "--broker") is None and "BMS_MQTT__BROKER" not in os.environ:
         with contextlib.suppress(OSError):
