@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import orjson
 
+from bms_service.atomic import commit
 from bms_service.errors import UserError
-from bms_service.storage.files import commit
 from bms_service.storage.journal import Damaged
 
 VERSION = 1

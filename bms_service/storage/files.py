@@ -1,27 +1,10 @@
-"""File operations that survive a power cut."""
+"""Keeping damaged files out of the way, and as evidence."""
 
 import itertools
 import logging
-import os
 from pathlib import Path
 
 log = logging.getLogger(__name__)
-
-
-def flush_to_disk(path: Path) -> None:
-    """Make a file's content, or a folder's list of names, durable."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def commit(draft: Path, path: Path) -> None:
-    """Give a finished file its name. A power cut leaves all of it or none."""
-    flush_to_disk(draft)
-    draft.replace(path)
-    flush_to_disk(path.parent)
 
 
 def set_aside(path: Path, cause: object) -> None:

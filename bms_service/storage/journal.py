@@ -9,6 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
 from bms_service.errors import UserError
 from bms_service.telemetry.roster import Refused, Roster
@@ -17,7 +18,8 @@ from bms_service.telemetry.samples import Samples
 log = logging.getLogger(__name__)
 
 MAGIC = b"BMSJRNL\n"
-VERSION = 1
+VERSION = 2
+"""Version 1 differs only in having no command that removes a cell."""
 SUFFIX = ".journal"
 FOLDER = "journal"
 
@@ -51,6 +53,7 @@ class Command(NamedTuple):
     """None resets the cell."""
     packet_id: int = 0
     """Recognises the command if the broker sends it again."""
+    remove: bool = False
 
 
 class Damaged(Exception):
@@ -143,25 +146,49 @@ def _records(path: Path) -> Iterator[bytes]:
         yield bytes(run)
 
 
-def read_segment(path: Path, roster: Roster) -> Iterator[Samples | Command]:
-    """A segment's entries, in the roster's numbers. Raises `Damaged` after the last good one."""
-    numbers = np.zeros(0, "i4")
+class _Numbers:
+    """From a segment's numbers for cells to a roster's."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._names: list[tuple[str, str]] = []
+        self._numbers = np.zeros(0, "i4")
+
+    def add(self, names: list[tuple[str, str]], enrol: bool) -> None:
+        self._names += names
+        self._numbers = np.append(self._numbers, np.full(len(names), -1, "i4"))
+        if enrol:
+            self.of(np.arange(len(self._names)))
+
+    def of(self, cells: NDArray[np.integer]) -> NDArray[np.int32]:
+        for cell in np.unique(cells[self._numbers[cells] < 0]).tolist():
+            self._numbers[cell] = self._roster.enrol(*self._names[cell], stored=True)
+        return self._numbers.take(cells)
+
+
+def read_segment(
+    path: Path, roster: Roster, every_name: bool = False
+) -> Iterator[Samples | Command]:
+    """A segment's entries, in the roster's numbers. Raises `Damaged` after the last good one.
+
+    A segment names removed cells too, so without `every_name` only those in use are enrolled.
+    """
+    numbers = _Numbers(roster)
     try:
         for record in _records(path):
             kind, data = record[:1], record[1:]
             if kind == NAMES:
-                new = [roster.enrol(pack, cell) for pack, cell in orjson.loads(data)]
-                numbers = np.append(numbers, np.array(new, "i4"))
+                numbers.add([(pack, cell) for pack, cell in orjson.loads(data)], every_name)
             elif kind == COMMAND:
-                cell, soc, packet_id = Command(**orjson.loads(data))
-                if cell < 0 or not (soc is None or 0 <= soc <= 1):
+                command = Command(**orjson.loads(data))
+                if command.cell < 0 or not (command.soc is None or 0 <= command.soc <= 1):
                     raise Damaged("a command is out of range")
-                yield Command(int(numbers[cell]), soc, packet_id)
+                yield command._replace(cell=int(numbers.of(np.array([command.cell]))[0]))
             elif kind != SAMPLES:
                 raise Damaged("a record is of no known kind")
             elif data:
                 samples = np.frombuffer(data, STORED_SAMPLE).copy()
-                samples["cell"] = numbers[samples["cell"].astype("u4")]
+                samples["cell"] = numbers.of(samples["cell"].astype("u4"))
                 yield samples
     except UserError:
         raise

@@ -4,8 +4,8 @@ import io
 import os
 from pathlib import Path
 
+from bms_service.atomic import flush_to_disk
 from bms_service.storage import journal
-from bms_service.storage.files import flush_to_disk
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import Samples
 

@@ -2,21 +2,22 @@
 
 import contextlib
 import logging
+import math
 import shutil
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from bms_service.atomic import commit
 from bms_service.errors import UserError
 from bms_service.pipeline.core import Pipeline
+from bms_service.pipeline.results import Event
 from bms_service.storage import journal
 from bms_service.storage.checkpoint import checkpoints, read_packs, verify
-from bms_service.storage.files import commit, set_aside
+from bms_service.storage.files import set_aside
 from bms_service.storage.journal import Command, CutShort, Damaged
 from bms_service.storage.journal_writer import position, segment_of
 from bms_service.storage.redelivery import Recent
-from bms_service.telemetry.samples import Samples
 
 log = logging.getLogger(__name__)
 
@@ -24,42 +25,63 @@ _LOOK_BACK_BYTES = 1 << 20
 """How much of the journal before the checkpoint is read, to recognise redeliveries."""
 
 
-class Recovered(NamedTuple):
-    checkpoint_time_s: float | None
-    replayed: int
-    """Entries that the checkpoint did not hold."""
-    next_segment: int
-
-
 def obey(pipeline: Pipeline, command: Command) -> None:
-    if command.soc is None:
+    if command.remove:
+        pipeline.remove(command.cell)
+    elif command.soc is None:
         pipeline.reset(command.cell)
     else:
         pipeline.set_soc(command.cell, command.soc)
 
 
-def recover(folder: Path, pipeline: Pipeline, recent: Recent) -> Recovered:
-    segments = journal.segments(folder / journal.FOLDER)
-    last = max([0, *segments, *checkpoints(folder)])
-    first, time_s, positions = _load_checkpoint(folder, pipeline)
-    replayed = 0
-    for number in _to_read(segments, first):
+class Recovery:
+    """Loads the newest good checkpoint at once. `replay` then goes through the journal."""
+
+    def __init__(self, folder: Path, pipeline: Pipeline, recent: Recent) -> None:
+        self._pipeline, self._recent = pipeline, recent
+        self._segments = journal.segments(folder / journal.FOLDER)
+        numbers = [*self._segments, *checkpoints(folder)]
+        self._first, self.checkpoint_time_s, self._positions = _load_checkpoint(folder, pipeline)
+        self._unread = segments_to_read(self._segments, self._first)
+        self.next_segment = max([0, *numbers, *map(segment_of, self._positions.values())]) + 1
+        self.replayed = 0
+        """Entries that the checkpoint did not hold."""
+        self.lost = bool(numbers) and self.checkpoint_time_s is None
+        """There was a state, but no checkpoint holds it and the journal's beginning is gone."""
+
+    def replay(self, before: float = math.inf) -> list[Event]:
+        """Go on up to this segment. Gives the events."""
+        events: list[Event] = []
+        while self._unread and self._unread[0] < before:
+            number = self._unread.pop(0)
+            try:
+                self._replay_segment(number, events)
+            except (Damaged, OSError) as error:
+                if number >= self._first:
+                    _report(self._segments[number], error)
+        return events
+
+    def _replay_segment(self, number: int, events: list[Event]) -> None:
         # Packs are saved one by one while samples flow, so each has its own place to go on from.
-        place = position(number)
+        roster, place = self._pipeline.roster, position(number)
         resume = np.zeros(0, np.int64)
-        try:
-            for entry in journal.read_segment(segments[number], pipeline.roster):
-                recent.add(entry)
-                if new := pipeline.roster.names[len(resume) :]:
-                    places = [positions.get(pack, position(first)) for pack, _ in new]
-                    resume = np.append(resume, places)
-                replayed += _replay(pipeline, entry, resume - place)
-                place += 1 if isinstance(entry, Command) else len(entry)
-        except (Damaged, OSError) as error:
-            if number >= first:
-                _report(segments[number], error)
-    last = max([last, *map(segment_of, positions.values())])
-    return Recovered(time_s, replayed, last + 1)
+        for entry in journal.read_segment(self._segments[number], roster):
+            self._recent.add(entry)
+            self.lost &= number != 1
+            if new := roster.names[len(resume) :]:
+                places = [self._positions.get(pack, position(self._first)) for pack, _ in new]
+                resume = np.append(resume, places)
+            if isinstance(entry, Command):
+                if place >= resume[entry.cell]:
+                    obey(self._pipeline, entry)
+                    self.replayed += 1
+                place += 1
+            else:
+                samples = entry[place + np.arange(len(entry)) >= resume[entry["cell"]]]
+                if len(samples):
+                    events += self._pipeline.step(samples).events
+                self.replayed += len(samples)
+                place += len(entry)
 
 
 def _report(segment: Path, error: Exception) -> None:
@@ -105,7 +127,8 @@ def _copy_once(path: Path, copy: Path) -> bool:
     return copy.exists()
 
 
-def _to_read(segments: dict[int, Path], first: int) -> list[int]:
+def segments_to_read(segments: dict[int, Path], first: int) -> list[int]:
+    """Those from `first` on, and enough before it to recognise redeliveries."""
     numbers, looked_back = [], 0
     for number, path in reversed(segments.items()):
         if number < first:
@@ -114,16 +137,3 @@ def _to_read(segments: dict[int, Path], first: int) -> list[int]:
             looked_back += path.stat().st_size
         numbers.append(number)
     return numbers[::-1]
-
-
-def _replay(pipeline: Pipeline, entry: Samples | Command, held: np.ndarray) -> int:
-    """Apply what is not yet held. `held` is, for each cell, how many entries from here on are."""
-    if isinstance(entry, Command):
-        if held[entry.cell] > 0:
-            return 0
-        obey(pipeline, entry)
-        return 1
-    samples = entry[np.arange(len(entry)) >= held[entry["cell"]]]
-    if len(samples):
-        pipeline.step(samples)
-    return len(samples)

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import functools
 import logging
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -13,10 +14,13 @@ from typing import Any, Self
 
 from bms_service.errors import UserError
 from bms_service.pipeline.core import Pipeline
+from bms_service.pipeline.results import Event
 from bms_service.storage import journal
 from bms_service.storage.checkpoint import SavedPack, checkpoint_path, checkpoints, write_checkpoint
+from bms_service.storage.early_journal import EarlyJournal
 from bms_service.storage.journal_writer import JournalWriter
-from bms_service.storage.recovery import recover
+from bms_service.storage.loss_file import LOSS_ADVICE, last_loss_s, note_loss
+from bms_service.storage.recovery import Recovery
 from bms_service.storage.redelivery import Recent
 from bms_service.telemetry.samples import Samples
 
@@ -52,10 +56,13 @@ class Store:
         """Why the disk cannot be written, while that is so."""
         self.unjournalled = 0
         self.checkpoint_time_s: float | None = None
+        self.lost_time_s: float | None = None
+        """Unix time at which a start last found the stored state gone."""
         self.unsaved = False
         """The pipeline holds something that the last checkpoint does not."""
         self._max_bytes = int(journal_mb * 1e6)
         self._journal = JournalWriter(folder / journal.FOLDER, pipeline.roster, self._max_bytes)
+        self._early: EarlyJournal | None = None
         self._lock: int | None = None
         self._journal_failed = False
         self._sync_due_s = self._checkpoint_due_s = 0.0
@@ -74,6 +81,7 @@ class Store:
         self.close()
 
     def close(self) -> None:
+        self._end_early()
         with contextlib.suppress(OSError):
             self._journal.rotate()
             self._journal.sync()
@@ -148,20 +156,46 @@ class Store:
             self._journal_failed = True
             self._report(error)
 
-    def restore(self) -> None:
-        pipeline = self.pipeline
+    def begin_early(self) -> EarlyJournal:
+        """Between `lock` and `restore`, which replays what it records. It needs no kernel."""
+        self._early = EarlyJournal(self.folder, self.pipeline.roster.max_cells, self._max_bytes)
+        self._early.trouble = self.trouble
+        return self._early
+
+    def restore(self) -> list[Event]:
+        """Gives the events of the early journal's samples, which nobody has published yet."""
+        pipeline, early = self.pipeline, self._end_early()
         accepted, rejected = pipeline.accepted_total, dict(pipeline.rejections.counts)
-        self.checkpoint_time_s, replayed, segment = recover(self.folder, pipeline, self.recent)
-        # The last run has already counted these.
-        pipeline.accepted_total = accepted
-        pipeline.rejections.counts.update(rejected)
-        pipeline.rejections.news()
+        with pipeline.restoring():
+            recovery = Recovery(self.folder, pipeline, self.recent)
+            recovery.replay(before=early.first_segment if early else math.inf)
+            # The last run has already counted those.
+            pipeline.accepted_total = accepted
+            pipeline.rejections.counts.update(rejected)
+            pipeline.rejections.news()
+            events = recovery.replay()
+        for reason, count in early.rejections.counts.items() if early else ():
+            if count:
+                pipeline.rejections.add(reason, "while the estimators compiled", count)
+        replayed = recovery.replayed
+        self.checkpoint_time_s = recovery.checkpoint_time_s
         self.unsaved = replayed > 0
         self._checkpoint_due_s = time.monotonic() + (SYNC_S if replayed else CHECKPOINT_S)
-        self._journal.segment = segment
-        if len(pipeline.roster):
-            cells = len(pipeline.roster)
+        self._journal.segment = recovery.next_segment
+        self.lost_time_s = last_loss_s(self.folder)
+        if recovery.lost:
+            log.error("the state in %s is lost. %s", self.folder, LOSS_ADVICE)
+            self.lost_time_s = time.time()
+            note_loss(self.folder, self.lost_time_s)
+        if cells := len(pipeline.roster) - len(pipeline.roster.removed):
             log.info("restored %s: %d cells, %d journalled samples", self.folder, cells, replayed)
+        return events
+
+    def _end_early(self) -> EarlyJournal | None:
+        early, self._early = self._early, None
+        if early:
+            early.close()
+        return early
 
     def _take_lock(self) -> None:
         # The lock is on the folder itself: it needs no writing, and dies with the process.
@@ -202,7 +236,7 @@ class Store:
     def _begin(self) -> tuple[int, list[str]]:
         self.unsaved = self._journal_failed = False
         self._checkpointed_bytes = self._journal.written_bytes
-        return self._journal.rotate(), list(self.pipeline.roster.packs)
+        return self._journal.rotate(), self.pipeline.stored_packs()
 
     def _dumps(self, packs: list[str], run: Runner) -> Iterator[SavedPack]:
         def dump(pack: str) -> SavedPack:

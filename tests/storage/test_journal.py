@@ -153,17 +153,17 @@ def test_a_foreign_manifest_is_damage(tmp_path, json):
 
 def test_newer_formats_are_refused_and_left_alone(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(journal, "VERSION", 2)
-        patch.setattr(checkpoint, "VERSION", 2)
+        patch.setattr(journal, "VERSION", 9)
+        patch.setattr(checkpoint, "VERSION", 9)
         segment, _ = segment_with(tmp_path, [random_samples(1)])
         write_checkpoint(tmp_path / "c", PACKS)
-    (tmp_path / "session.json").write_text('{"version": 2}')
+    (tmp_path / "session.json").write_text('{"version": 9}')
     for read in (
         lambda: list(read_segment(segment, Roster())),
         lambda: verify(tmp_path / "c"),
         lambda: SessionFile(tmp_path),
     ):
-        with pytest.raises(UserError, match="newer format 2: upgrade"):
+        with pytest.raises(UserError, match="newer format 9: upgrade"):
             read()
     assert len(list(tmp_path.iterdir())) == 3
 

@@ -101,8 +101,88 @@ def test_with_every_checkpoint_damaged_the_journal_is_replayed(used):
     (folder / "checkpoint.draft").write_bytes(b"half written")
     with Store(folder, new_pipeline()) as store:
         assert by_name(store.pipeline) == uninterrupted(samples)
+        assert store.lost_time_s is None
         store.checkpoint()
     assert len(list(folder.glob("*.damaged"))) == 2
+
+
+@pytest.mark.parametrize("harm", ["emptied", "overwritten", "deleted"])
+def test_a_lost_state_is_noted_and_a_restart_does_not_hide_it(used, harm):
+    folder, _ = used
+    for path in [*checkpoints(folder).values(), journal.segments(folder / "journal")[1]]:
+        path.write_bytes(b"\xff" * 5000 * (harm == "overwritten"))
+        if harm == "deleted":
+            path.unlink()
+    with Store(folder, new_pipeline()) as store:
+        assert store.lost_time_s == pytest.approx(time.time(), abs=600)
+        store.checkpoint()
+    with Store(folder, new_pipeline()) as again:
+        assert again.lost_time_s == store.lost_time_s
+
+
+def test_a_first_start_has_lost_nothing(tmp_path):
+    for part in np.split(simulated(24), 3):
+        with Store(tmp_path, new_pipeline(CELLS)) as store:
+            assert store.lost_time_s is None
+            feed(store, part)
+
+
+def test_a_removed_cell_stays_removed(used):
+    folder, _ = used
+    later = simulated(6400)[6000:]
+    with Store(folder, new_pipeline(CELLS)) as store:
+        feed(store, Command(3, None, remove=True), later[later["cell"] != 3])
+    for _ in range(2):  # From the journal, and then from a checkpoint.
+        with Store(folder, new_pipeline()) as again:
+            assert by_name(again.pipeline) == by_name(store.pipeline)
+            assert again.pipeline.roster.find(*CELLS[3]) is None
+            again.checkpoint()
+
+
+def test_a_name_that_is_no_longer_allowed_still_opens(tmp_path):
+    samples, pipeline = simulated(800), new_pipeline(CELLS[:3])
+    pipeline.roster.enrol("b", "\U0001fffe", stored=True)
+    with Store(tmp_path, pipeline) as store:
+        feed(store, samples[:400])
+        assert restored(shutil.copytree(tmp_path, tmp_path / "copy")) == by_name(pipeline)
+        store.checkpoint()
+        feed(store, samples[400:])
+    assert restored(tmp_path) == by_name(pipeline)
+
+
+def test_what_is_journalled_before_the_restore_is_replayed(used):
+    folder, _ = used
+    samples = simulated(6800)
+    for part, killed in ((samples[6000:6400], True), (samples[6400:], False)):
+        with contextlib.closing(Store(folder, new_pipeline())) as store:
+            store.lock()
+            early = store.begin_early()
+            assert early.roster.names == CELLS
+            early.recent.mark()
+            assert early.recent.repeats(samples).sum() == (6000 if killed else 6400)
+            assert early.record(part)
+            if not killed:
+                early.rejections.add("malformed", "an example", 3)
+                store.restore()
+                assert store.pipeline.accepted_total == 400
+                assert store.pipeline.rejections.counts["malformed"] == 3
+                assert by_name(store.pipeline) == uninterrupted(samples)
+                store.checkpoint()
+    assert restored(folder) == uninterrupted(samples)
+
+
+def test_the_early_journal_stops_at_a_full_disk_and_at_its_size(tmp_path):
+    with contextlib.closing(Store(tmp_path, new_pipeline(), journal_mb=0.1)) as store:
+        store.lock()
+        early = store.begin_early()
+        for name in CELLS:
+            early.roster.enrol(*name)
+        taken = [early.record(part) for part in np.split(simulated(8000), 20)]
+        assert taken[0] and not taken[-1] and taken == sorted(taken, reverse=True)
+        early = store.begin_early()
+        with files_limited_to(0):
+            assert not early.record(simulated(4))
+        assert "cannot write" in early.trouble and not early.record(simulated(4))
 
 
 def test_a_journal_cut_short_loses_only_its_end_and_goes_on(used, tmp_path):
