@@ -6,14 +6,26 @@ import logging
 import time
 from typing import Protocol
 
+import orjson
+
 from bms_service.errors import UserError
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.runtime.daemon.systemd import notify
-from bms_service.runtime.mqtt.connection import Backoff, BrokerError, Link, connect
+from bms_service.runtime.mqtt.connection import (
+    Backoff,
+    BrokerError,
+    Link,
+    SubscriptionRefused,
+    connect,
+)
 from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.resends import Resends
+from bms_service.runtime.mqtt.rivals import Takeovers, leave_the_originals_session, takeover_advice
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.tasks import first_of
+from bms_service.storage.loss_file import LOSS_ADVICE
+from bms_service.storage.session_file import SessionFile
 from bms_service.telemetry.wire.decoder import Decoder
 
 STALL_S = 5.0
@@ -71,6 +83,8 @@ class Session:
         self._quiet = quiet
         self._status_topic = f"{settings.prefix}/status"
         self._link: Link | None = None
+        self._takeovers = Takeovers()
+        self._resends: Resends | None = None
         self._taken = 0
         self._stalled = asyncio.Event()
         self._awake_s = time.monotonic()
@@ -78,19 +92,14 @@ class Session:
     async def run(self, stop: asyncio.Event) -> None:
         """Stay connected until `stop` is set, and then say goodbye."""
         backoff = Backoff()
-        will = (self._status_topic, b"offline")
         while not stop.is_set():
             try:
                 async with contextlib.AsyncExitStack() as stack:
-                    connection = connect(self._settings, self._stored.client_id(), will)
-                    link = await first_of(stack.enter_async_context(connection), stop.wait())
+                    link = await first_of(self._connect(stack), stop.wait())
                     if not stop.is_set():
                         await self._attend(link, stop)
             except UserError as error:
-                refused = isinstance(error, BrokerError) and error.refused
-                kind = "lost" if self._link else "refused" if refused else "unreachable"
-                self._quiet.say(kind, f"{error}. Trying again")
-                notify(f"STATUS={error}")
+                self._report(error)
             self._link = self._publisher.link = None
             await first_of(backoff.wait(), stop.wait())
 
@@ -106,8 +115,26 @@ class Session:
         if link and self.live.is_set():
             link.send(self._intake.decoder.keepalives(time.time()))
 
+    async def _connect(self, stack: contextlib.AsyncExitStack) -> Link:
+        if isinstance(self._stored, SessionFile):
+            await leave_the_originals_session(self._settings, self._stored)
+        will = (self._status_topic, b"offline")
+        connection = connect(self._settings, self._stored.client_id(), will)
+        return await stack.enter_async_context(connection)
+
+    def _report(self, error: UserError) -> None:
+        refused = isinstance(error, BrokerError) and error.refused
+        kind, text = "lost" if self._link else "refused" if refused else "unreachable", str(error)
+        dropped = isinstance(error, BrokerError) and not isinstance(error, SubscriptionRefused)
+        if self._takeovers.ended() and dropped and self._settings.broker:
+            kind, text = "takeover", f"{error}. {takeover_advice(self._stored.client_id())}"
+        self._quiet.say(kind, f"{text}. Trying again")
+        notify(f"STATUS={text}")
+
     async def _attend(self, link: Link, stop: asyncio.Event) -> None:
         self._link = link
+        self._takeovers.connected()
+        self._resends = None if self._settings.broker else Resends()
         self._intake.connected()
         self._publisher.attach(link)
         try:
@@ -138,6 +165,9 @@ class Session:
         await link.subscribe(topics)
         await self._catch_up(link)
         link.send([(self._status_topic, b"online")], qos=1, retain=True)
+        if (lost_s := self._status.state_lost_time_s) is not None:
+            notice = orjson.dumps({"time_s": lost_s, "advice": f"{LOSS_ADVICE}."})
+            link.send([(f"{self._settings.prefix}/state_lost", notice)], qos=1, retain=True)
         self._status.connected = True
         self.live.set()
         self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
@@ -159,7 +189,8 @@ class Session:
 
     def _take(self, link: Link, messages: list[Message]) -> None:
         self._notice_stall()
-        self._intake.take(messages, link.behind)
+        fresh = self._resends.without(messages) if self._resends else messages
+        self._intake.take(fresh, link.behind)
         link.ack(messages)
         self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
         self._taken += len(messages)

@@ -5,7 +5,6 @@ import signal
 import subprocess
 
 import pytest
-import uvloop
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,19 +14,7 @@ from bms_service.runtime.mqtt.connection import BrokerError, connect
 from bms_service.runtime.mqtt.packets import MAX_PACKET_BYTES, Splitter, publish_packet
 from bms_service.runtime.mqtt.settings import MqttSettings
 from testbed.support import Mosquitto, program
-
-
-def run(job):
-    return uvloop.run(asyncio.wait_for(job, 120))
-
-
-async def receive(link, count, ack=True):
-    messages = []
-    while len(messages) < count:
-        messages += (batch := await link.receive())
-        if ack:
-            link.ack(batch)
-    return messages
+from tests.runtime.mqtt.support import receive, run
 
 
 async def echo(settings):

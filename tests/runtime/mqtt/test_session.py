@@ -1,0 +1,111 @@
+"""Whose session it is, and what the service says of itself."""
+
+import json
+import shutil
+
+import pytest
+
+from bms_service.outputs.service_status import ServiceStatus
+from bms_service.runtime.mqtt.connection import Backoff, connect
+from bms_service.runtime.mqtt.settings import MqttSettings
+from bms_service.storage.session_file import SessionFile
+from tests.runtime.mqtt.support import attending, receive, run, until
+
+
+async def publish(settings, payload):
+    async with connect(settings) as link:
+        link.send([("bms/a/telemetry", payload)], qos=1)
+        await link.drain()
+
+
+def edit_session(folder, /, **changes):
+    path = folder / "session.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+@pytest.mark.parametrize("noted", [None, {"path": "/on/another/machine", "inode": 1}])
+def test_a_copy_leaves_a_running_original_alone(mosquitto, tmp_path, caplog, noted):
+    settings = MqttSettings(broker=mosquitto.url)
+
+    async def scenario():
+        async with attending(settings, tmp_path / "original") as original:
+            await original.link.drain()
+            copy = shutil.copytree(tmp_path / "original", tmp_path / "copy")
+            edit_session(copy, folder=noted)
+            async with attending(settings.model_copy(update={"prefix": "other"}), copy):
+                await publish(settings, b"1")
+                await until(lambda: original.payloads)
+            return original.connections
+
+    assert run(scenario()) == 1
+    assert "is a copy of one whose service is online" in caplog.text
+    assert not SessionFile(tmp_path / "copy").maybe_copied
+
+
+def test_the_queue_follows_a_move_and_not_a_copy(mosquitto, tmp_path, caplog):
+    settings = MqttSettings(broker=mosquitto.url)
+
+    async def scenario():
+        async with attending(settings, tmp_path / "original"):
+            pass
+        await publish(settings, b"queued")
+        shutil.copytree(tmp_path / "original", tmp_path / "copy")
+        async with attending(settings, tmp_path / "copy") as copy:
+            pass
+        shutil.copytree(tmp_path / "original", tmp_path / "moved")
+        shutil.rmtree(tmp_path / "original")
+        async with attending(settings, tmp_path / "moved") as moved:
+            await until(lambda: moved.payloads)
+        return copy.payloads, moved.payloads
+
+    assert run(scenario()) == ([], [b"queued"])
+    assert caplog.text.count("is a copy of") == 1 and str(tmp_path / "original") in caplog.text
+
+
+def test_two_services_with_one_id_are_told_so(mosquitto, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(Backoff, "FIRST_S", 0.1)
+    settings = MqttSettings(broker=mosquitto.url, client_id="twin")
+
+    async def scenario():
+        async with attending(settings, tmp_path / "a"), attending(settings, tmp_path / "b"):
+            await until(lambda: "another client" in caplog.text)
+
+    run(scenario())
+    assert "has its id twin" in caplog.text and "give each its own" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"subscriptions": ["a/#/b", "a+", "\U0001fffe", "\0", "x" * 70_000, "/" * 300]},
+        {"client_id": "\U0001fffe"},
+        {"folder": {"path": "\0"}},
+    ],
+    ids=lambda damage: next(iter(damage)),
+)
+def test_no_stored_session_makes_the_broker_drop_us(mosquitto, tmp_path, damage):
+    settings = MqttSettings(broker=mosquitto.url)
+    SessionFile(tmp_path).client_id()
+    edit_session(tmp_path, **damage)
+
+    async def scenario():
+        async with attending(settings, tmp_path) as service:
+            await publish(settings, b"1")
+            await until(lambda: service.payloads)
+            return service.connections
+
+    assert run(scenario()) == 1
+
+
+def test_a_lost_state_is_published_and_retained(mosquitto, tmp_path):
+    settings = MqttSettings(broker=mosquitto.url)
+
+    async def scenario():
+        async with attending(settings, tmp_path, ServiceStatus(state_lost_time_s=1.7e9)):
+            pass
+        async with connect(settings) as link:
+            await link.subscribe(["bms/state_lost"])
+            return (await receive(link, 1))[0]
+
+    message = run(scenario())
+    assert message.retain and json.loads(message.payload)["time_s"] == 1.7e9
