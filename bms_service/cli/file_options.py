@@ -3,7 +3,7 @@
 import contextlib
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +11,7 @@ import typer
 
 from bms_service.errors import UserError
 from bms_service.telemetry.files.columns import parse_name
+from bms_service.telemetry.files.inputs import files_in
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.text import Progress
 
@@ -21,11 +22,11 @@ def _file(flag: str, metavar: str | None, text: str) -> Any:
 
 ColumnOption = Annotated[
     list[str] | None,
-    _file(
-        "--column", "NAME=HEADER", "Name a column, as in voltage=Vbat or current_ma=I. Repeat it."
-    ),
+    _file("--column", "NAME=HEADER", "Name a column, as in voltage=Vbat, current_ma=I or time=1."),
 ]
-InvertOption = Annotated[bool, _file("--invert-current", None, "Reverse the current's sign.")]
+InvertOption = Annotated[
+    bool, _file("--invert-current", None, "The file counts charge as positive.")
+]
 PeriodOption = Annotated[
     float | None, _file("--period-s", "X", "The time between samples, if the file has no times.")
 ]
@@ -50,10 +51,16 @@ def table_options(
     return TableOptions(tuple(columns), invert_current, period_s, time_format)
 
 
+def every_file(paths: Iterable[Path]) -> list[Path]:
+    """The paths, and the files in those that are folders."""
+    return [file for path in paths for file in (path, *(files_in(path) if path.is_dir() else ()))]
+
+
 @contextlib.contextmanager
-def progress_bar(path: Path) -> Iterator[Progress | None]:
-    """A bar on standard error for the reading of a file, if that is a terminal."""
-    if not (sys.stderr.isatty() and path.is_file()):
+def progress_bar(*paths: Path) -> Iterator[Progress | None]:
+    """A bar on standard error for the reading of files, if that is a terminal."""
+    files = every_file(paths) if sys.stderr.isatty() else []
+    if not (total := sum(file.stat().st_size for file in files if file.is_file())):
         yield None
         return
     from rich import console, progress
@@ -67,5 +74,5 @@ def progress_bar(path: Path) -> Iterator[Progress | None]:
         transient=True,
         refresh_per_second=4,
     ) as bar:
-        task = bar.add_task(path.name, total=path.stat().st_size)
+        task = bar.add_task(paths[0].name, total=total)
         yield lambda done: bar.update(task, completed=done)

@@ -24,11 +24,15 @@ from bms_service.cli.options import (
 )
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
+from bms_service.telemetry.files.account import Account
 
 
 def command(
     log: Annotated[
-        Path, typer.Argument(metavar="LOG", help="One cell's life, with full discharges.")
+        Path,
+        typer.Argument(
+            metavar="LOG", help="One cell's life, with full discharges: a file or a folder."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE.toml", help="The profile to write.")],
     profile: ProfileOption = None,
@@ -63,10 +67,10 @@ def command(
         raise UserError(f"--out {out} is one of the inputs. Choose another path")
     check_profile_out(out)
 
+    options, account = table_options(column, invert_current, period_s, time_format), Account()
     with progress_bar(log) as progress:
-        logs = read_logs(
-            log, table_options(column, invert_current, period_s, time_format), progress
-        )
+        logs = read_logs(log, options, progress, account=account)
+    print(*account.lines(), sep="\n", end="\n\n", flush=True)
     if len(logs) != 1:
         raise UserError(f"{log} holds {len(logs)} cells. Give the log of one cell")
     life = logs[0]._replace(name=str(log), voltage_v=logs[0].voltage_v / cell.cells_in_series)

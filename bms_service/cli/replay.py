@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from bms_service.cli import options as shared
@@ -15,12 +16,14 @@ from bms_service.cli.file_options import (
     InvertOption,
     PeriodOption,
     TimeFormatOption,
+    every_file,
     progress_bar,
     table_options,
 )
 from bms_service.errors import UserError
 from bms_service.runtime.config import Config, load_config
 from bms_service.storage.journal import is_journal
+from bms_service.telemetry.files.account import Account
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.rejections import Rejections
 
@@ -28,7 +31,13 @@ _LATEST = ["time_s", "voltage_v", "current_a"]
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A table, a recording or the service's journal.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="Tables, recordings or a folder of them, or the service's journal.",
+        ),
+    ],
     config: shared.ConfigOption = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write each sample's estimate.")
@@ -54,7 +63,8 @@ def command(
     period_s: PeriodOption = None,
     time_format: TimeFormatOption = None,
 ) -> None:
-    """Run a file through the service's pipeline, or with --broker publish it."""
+    """Run files through the service's pipeline as one log, or with --broker publish them."""
+    files = [files] if isinstance(files, Path) else files
     cell = shared.cell_flags(
         profile=profile,
         capacity_ah=capacity_ah,
@@ -66,18 +76,18 @@ def command(
     )
     options = table_options(column, invert_current, period_s, time_format)
     settings = load_config(config, broker=broker, **cell)
-    if not file.exists():
-        raise UserError(f"cannot read {file}: there is no such file. Check the path.")
-    if file.is_dir() and not is_journal(file):
-        raise UserError(f"{file} is a folder with no journal. Give a file, or the service's state.")
+    for file in files:
+        if not file.exists():
+            raise UserError(f"cannot read {file}: there is no such file. Check the path.")
     if not broker:
         if speed is not None:
             raise UserError("--speed paces publishing. Add --broker URL, or leave it out.")
-        inputs = [file, config, *(Path(each.profile) for each in settings.every_setting())]
-        _check_outputs(inputs, out, plot)
-        if state_dir and is_journal(file) and file.resolve().is_relative_to(state_dir.resolve()):
+        profiles = (Path(each.profile) for each in settings.every_setting())
+        _check_outputs([*every_file(files), config, *profiles], out, plot)
+        journals = (file.resolve() for file in files if is_journal(file))
+        if state_dir and any(journal.is_relative_to(state_dir.resolve()) for journal in journals):
             raise UserError(f"{state_dir} already holds this journal. Give another --state-dir.")
-        _estimate(file, settings, options, out, plot, state_dir)
+        _estimate(files, settings, options, out, plot, state_dir)
         return
     offline = {"out": out, "plot": plot, "state_dir": state_dir, **cell}
     if given := [name.replace("_", "-") for name, value in offline.items() if value is not None]:
@@ -85,7 +95,7 @@ def command(
             f"--{given[0]} does nothing with --broker, which only publishes the file. "
             "Leave one of them out."
         )
-    _publish(file, settings, options, 1.0 if speed is None else speed)
+    _publish(files, settings, options, 1.0 if speed is None else speed)
 
 
 def _check_outputs(inputs: list[Path | None], *outputs: Path | None) -> None:
@@ -97,7 +107,7 @@ def _check_outputs(inputs: list[Path | None], *outputs: Path | None) -> None:
 
 
 def _estimate(
-    file: Path,
+    files: list[Path],
     config: Config,
     options: TableOptions,
     out: Path | None,
@@ -107,11 +117,13 @@ def _estimate(
     from bms_service.cli.plot import ReplayPlot, check_plot_path
     from bms_service.cli.replay_summary import summary
     from bms_service.outputs.csv_estimates import estimates_file
+    from bms_service.outputs.history.recorder import History
     from bms_service.runtime.replay.offline import Watcher, open_pipeline, read_input, replay
+    from bms_service.runtime.setup.plausibility import advice
     from bms_service.storage.store import Store
 
     watchers: list[Watcher] = []
-    picture = ReplayPlot()
+    picture, account = ReplayPlot(), Account()
     if plot:
         check_plot_path(plot)
         watchers.append(picture.add)
@@ -119,30 +131,38 @@ def _estimate(
         pipeline = stack.enter_context(open_pipeline(config))
         roster, rejections = pipeline.roster, pipeline.rejections
         store = stack.enter_context(Store(state_dir, pipeline)) if state_dir else None
+        history = History(pipeline, state_dir) if state_dir else None
+        if plot:
+            picture.watch(pipeline)
         if out:
             write = stack.enter_context(estimates_file(out, roster))
             watchers.append(lambda estimates, _: write(estimates))
         stored = pipeline.estimates()[_LATEST].tolist()
-        with progress_bar(file) as progress:
-            batches = read_input(file, config, roster, rejections, options, progress)
+        with progress_bar(*files) as progress:
+            batches = read_input(files, config, roster, rejections, options, progress, account)
             tally = replay(batches, pipeline, watchers)
+        findings = (
+            advice(np.concatenate(tally.first), roster, config, account) if tally.first else []
+        )
         usable = tally.accepted or rejections.counts["duplicate"]
         if stored and usable and pipeline.estimates()[_LATEST].tolist() == stored:
             raise UserError(
-                f"{state_dir} already holds {file}, so nothing was stored. "
+                f"{state_dir} already holds {files[-1]}, so nothing was stored. "
                 "Give a later file, or another --state-dir."
             )
         if not tally.accepted:
-            raise _nothing_usable(file, rejections)
+            raise _nothing_usable(files[0], rejections, account, findings)
         if plot:
             picture.save(plot, roster)
-        if store:
+        if store and history:
             store.checkpoint()
+            history.save()
     stream = sys.stderr if out == Path("/dev/stdout") else sys.stdout
-    print("\n".join(summary(pipeline, tally)).rstrip(), file=stream)
+    parts = account.lines(), summary(pipeline, tally), findings
+    print("\n\n".join(filter(None, ("\n".join(part).rstrip() for part in parts))), file=stream)
 
 
-def _publish(file: Path, config: Config, options: TableOptions, speed: float) -> None:
+def _publish(files: list[Path], config: Config, options: TableOptions, speed: float) -> None:
     import asyncio
 
     from bms_service.runtime.replay.publish import publish
@@ -151,20 +171,23 @@ def _publish(file: Path, config: Config, options: TableOptions, speed: float) ->
         raise UserError(
             f"--speed {speed}: give 1 for real time, more for faster, or 0 for unpaced."
         )
-    rejections = Rejections()
-    with progress_bar(file) as progress:
-        sent = asyncio.run(publish(file, config, options, speed, rejections, progress))
+    rejections, account = Rejections(), Account()
+    with progress_bar(*files) as progress:
+        sent = asyncio.run(publish(files, config, options, speed, rejections, progress, account))
     if not sent:
-        raise _nothing_usable(file, rejections)
-    print(f"{sent:,} messages published to {config.mqtt.address}")
+        raise _nothing_usable(files[0], rejections, account, [])
+    print(*account.lines(), f"{sent:,} messages published to {config.mqtt.address}", sep="\n")
     for line in rejections.news():
         print(f"  {line}")
 
 
-def _nothing_usable(file: Path, rejections: Rejections) -> UserError:
+def _nothing_usable(
+    file: Path, rejections: Rejections, account: Account, findings: list[str]
+) -> UserError:
     causes = "".join(f"; {line}" for line in rejections.news())
+    # A recording with no rejected message has topics that nothing reads.
+    is_unread = not causes and not account.headers
+    fix = is_unread * f" `bms check {file}` prints the configuration that its topics need."
     return UserError(
-        f"{file} holds no usable sample{causes}. `bms check {file}` looks for a wrong unit or "
-        "profile, and prints the configuration that a bridge's topics need. One sensor across "
-        "several cells needs --cells-in-series."
+        "\n".join([f"{file} holds no usable sample{causes}.{fix}", *account.lines(), *findings])
     )

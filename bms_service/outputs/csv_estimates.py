@@ -8,15 +8,27 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-import orjson
+from numpy.typing import NDArray
 
 from bms_service.errors import UserError
+from bms_service.outputs.csv_rows import join_rows
 from bms_service.pipeline.alarms.table import alarm_names
-from bms_service.pipeline.results import CHOICES, NUMBERS, Estimates
+from bms_service.pipeline.results import CHOICES, ESTIMATE, NUMBERS, Estimates
 from bms_service.telemetry.roster import Roster
 
-_AFTER_NAMES = tuple(name for name in NUMBERS if name != "time_s")
-COLUMNS = ("time_s", "pack", "cell", *_AFTER_NAMES, *CHOICES, "alarms")
+# Columns that a release adds go after `alarms`, so that no older one moves.
+_SPLIT = NUMBERS.index("max_charge_w") + 1
+_FIRST, _ADDED = NUMBERS[1:_SPLIT], NUMBERS[_SPLIT:]
+COLUMNS = ("time_s", "pack", "cell", *_FIRST, *CHOICES, "alarms", *_ADDED)
+
+_SLOTS = {name: field[1] // 8 for name, field in (ESTIMATE.fields or {}).items()}
+_LAYOUT = (
+    _SLOTS["time_s"],
+    ~0,
+    *map(_SLOTS.__getitem__, _FIRST),
+    ~1,
+    *map(_SLOTS.__getitem__, _ADDED),
+)
 
 
 def text_field(text: str) -> str:
@@ -29,14 +41,17 @@ def text_field(text: str) -> str:
     return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',;"') else text
 
 
-def format_rows(estimates: Estimates, roster: Roster) -> bytes:
+def format_rows(estimates: Estimates, roster: Roster) -> bytes | memoryview:
     if not len(estimates):
         return b""
-    times = _format_numbers(estimates, ("time_s",))
-    names = [_names(roster.names[cell]) for cell in estimates["cell"].tolist()]
-    numbers = _format_numbers(estimates, _AFTER_NAMES)
-    words = map(_words, estimates[[*CHOICES, "alarms"]].tolist())
-    return b"".join(map(b",".join, zip(times, names, numbers, words, strict=True)))
+    codes = estimates["alarms"].astype(np.int64)
+    for name, choices in CHOICES.items():
+        codes = codes * len(choices) + estimates[name]
+    (cells, of_cell), (kinds, of_kind) = _distinct(estimates["cell"]), _distinct(codes)
+    texts = [_names(roster.names[cell]) for cell in estimates["cell"][cells].tolist()]
+    texts += map(_words, estimates[kinds][[*CHOICES, "alarms"]].tolist())
+    numbers = np.ascontiguousarray(estimates).view(np.uint64).reshape(len(estimates), -1)
+    return join_rows(numbers, _LAYOUT, texts, np.array([of_cell, len(cells) + of_kind], np.int64))
 
 
 @contextlib.contextmanager
@@ -60,11 +75,11 @@ def estimates_file(path: Path, roster: Roster) -> Iterator[Callable[[Estimates],
                 partial.unlink()
 
 
-def _format_numbers(estimates: Estimates, names: tuple[str, ...]) -> list[bytes]:
-    # orjson writes the shortest exact decimal ten times faster than repr, and null for NaN.
-    table = np.column_stack([estimates[name] for name in names])
-    text = orjson.dumps(table, option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[2:-2].translate(None, b"nul").split(b"],[")
+def _distinct(values: NDArray[np.integer]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """A row for each distinct value, and for each row which of those it equals."""
+    if values.min() == values.max():
+        return np.zeros(1, np.intp), np.zeros(len(values), np.intp)
+    return np.unique(values, return_index=True, return_inverse=True)[1:]
 
 
 @functools.lru_cache(maxsize=1 << 15)
@@ -75,4 +90,4 @@ def _names(names: tuple[str, str]) -> bytes:
 @functools.lru_cache(maxsize=1024)
 def _words(codes: tuple[int, ...]) -> bytes:
     chosen = [choices[code] for choices, code in zip(CHOICES.values(), codes, strict=False)]
-    return f"{','.join(chosen)},{' '.join(alarm_names(codes[-1]))}\n".encode()
+    return f"{','.join(chosen)},{' '.join(alarm_names(codes[-1]))}".encode()

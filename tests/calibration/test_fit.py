@@ -111,9 +111,9 @@ def test_it_refuses_to_overwrite_a_log_or_to_guess_without_a_full_charge(tmp_pat
     path = write(tmp_path / "a.csv", as_log(true_cell("li-ion", soc=0.7).discharge(pulses(1))))
     before = path.read_bytes()
     with pytest.raises(UserError, match="one of the logs"):
-        command([path], "li-ion", CAPACITY_AH, path)
+        command([path], path, capacity_ah=CAPACITY_AH)
     with pytest.raises(UserError, match="full charge"):
-        command([path], "li-ion", CAPACITY_AH, tmp_path / "a.toml")
+        command([path], tmp_path / "a.toml", capacity_ah=CAPACITY_AH)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 
 

@@ -7,6 +7,7 @@ from scipy import ndimage
 from bms_service.calibration.fit.observations import Array, Observations
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
 from bms_service.errors import UserError
+from bms_service.telemetry.files.account import Account
 from bms_service.telemetry.log import Log
 
 FEWEST_ROWS = 10
@@ -25,18 +26,25 @@ SOC_BINS = 20
 LEAST_SPAN = 0.05
 """Of SoC: logs that move the cell less hold no curve."""
 LIGHT_LOAD_C = 0.25
+POOR_FIT, NO_FIT = 0.01, 0.02
+"""Median errors, as shares of the working range, that earn a note and a refusal."""
+OTHER_CURVE = 0.18
+"""Of the working range. Measured cells lie up to half as far from their chemistry's OCV."""
 
 
-def check_log(log: Log, prior: Profile, capacity_ah: float) -> tuple[Log, list[str]]:
+def check_log(
+    log: Log, prior: Profile, capacity_ah: float, account: Account | None = None
+) -> tuple[Log, list[str]]:
     """Refuse a log that is wrong throughout, and drop single rows that are. Gives notes too."""
+    account = account or Account()
     if len(log.time_s) < FEWEST_ROWS:
         raise UserError(f"{log.name} has only {len(log.time_s)} rows. Give a log of a discharge")
-    _check_voltage(log, prior)
+    _check_voltage(log, prior, account)
     if np.quantile(np.abs(log.current_a), 0.99) > POSSIBLE_RATE_C * capacity_ah:
         raise UserError(
             f"{log.name} reaches {np.abs(log.current_a).max():g} A, too much for "
             f"{capacity_ah:g} Ah. "
-            "If that is in mA, add --column current_ma=HEADER; otherwise check --capacity-ah"
+            f"If that is in mA, add {account.flag('current_ma')}; otherwise check --capacity-ah"
         )
     soc_ref = log.soc_ref
     if soc_ref is not None and np.nanmedian(soc_ref) > POSSIBLE_SOC[1]:
@@ -60,7 +68,7 @@ def check_log(log: Log, prior: Profile, capacity_ah: float) -> tuple[Log, list[s
             "with times fine enough to tell the rows apart"
         )
     log = Log(log.name, time_s, voltage_v, current_a, temperature_c, soc_ref)
-    _check_sign(log, capacity_ah)
+    _check_sign(log, capacity_ah, account)
 
     notes = []
     if not good.all():
@@ -83,18 +91,18 @@ def _spikes(voltage_v: Array, rate_c: Array, prior: Profile) -> NDArray[np.bool_
     )
 
 
-def _check_voltage(log: Log, prior: Profile) -> None:
+def _check_voltage(log: Log, prior: Profile, account: Account) -> None:
     usual_v = float(np.median(log.voltage_v))
     if not prior.empty_v <= usual_v <= 1.02 * prior.full_v:
         cells = round(usual_v / float(np.median(prior.curves.ocv_v)))
         others = [
-            f"--chemistry {other.chemistry}"
+            f"--profile {other.chemistry}"
             for other in map(load_profile, CHEMISTRIES)
             if other.empty_v <= usual_v <= other.full_v
         ]
         fixes = [f"--cells-in-series {cells}"] * (cells > 1) + others
         if usual_v > 1000:
-            fixes = ["--column voltage_mv=HEADER"]
+            fixes = [account.flag("voltage_mv")]
         raise UserError(
             f"{log.name} is mostly at {usual_v:g} V, and {prior.chemistry} works from "
             f"{prior.empty_v:g} to {prior.full_v:g} V. Try "
@@ -108,7 +116,7 @@ def _check_voltage(log: Log, prior: Profile) -> None:
         )
 
 
-def _check_sign(log: Log, capacity_ah: float) -> None:
+def _check_sign(log: Log, capacity_ah: float, account: Account) -> None:
     """A rise in the load lowers the voltage at once, and so does charge drawn over a long time."""
     step_a, step_v = np.diff(log.current_a), np.diff(log.voltage_v)
     stepped = np.abs(step_a) > max(STEP_C * capacity_ah, 0.25 * np.abs(step_a).max())
@@ -118,8 +126,8 @@ def _check_sign(log: Log, capacity_ah: float) -> None:
     trend = np.corrcoef(drawn_ah, log.voltage_v[1:])[0, 1] if moved else 0.0
     if (agreement.mean() if len(agreement) >= FEWEST_ROWS else trend) > 0.5:
         raise UserError(
-            f"the voltage in {log.name} rises with the load, so its current is positive on charge. "
-            "Add --invert-current, or remove it"
+            f"the voltage in {log.name} rises with the load, so its current has the wrong sign: "
+            + account.reverse_fix
         )
 
 
@@ -155,3 +163,44 @@ def coverage_notes(rows: Observations, prior: Profile, capacity_ah: float) -> li
             f"with --capacity-ah {(1 - left) * capacity_ah:.3g}."
         )
     return notes
+
+
+def check_errors(names: list[str], errors_v: list[Array], prior: Profile) -> list[str]:
+    """Refuse a result that does not fit one of its logs. Gives notes on poor fits."""
+    range_v = prior.full_v - prior.empty_v
+    typical_v = dict(zip(names, (float(np.median(np.abs(e))) for e in errors_v), strict=True))
+    worst = max(typical_v, key=typical_v.__getitem__)
+    if typical_v[worst] > NO_FIT * range_v:
+        raise UserError(
+            f"the result does not fit {worst}, so no profile was written: the median error is "
+            f"{1e3 * typical_v[worst]:.0f} mV, of {1e3 * NO_FIT * range_v:.0f} allowed. Check how "
+            "it was read, --profile, --capacity-ah, and that all logs are of one type of cell"
+        )
+    return [
+        f"{name} fits poorly. Check that it is of this cell, its sensors and --profile."
+        for name, error_v in typical_v.items()
+        if error_v > POOR_FIT * range_v
+    ]
+
+
+def check_curve(fitted: Profile, rows: Observations, prior: Profile) -> None:
+    """Refuse an OCV that is not of the chemistry, which would supply the rest of the profile."""
+    soc = np.linspace(*np.clip(np.quantile(rows.soc, (0.02, 0.98)), 0.05, 0.95), SOC_BINS)
+
+    def ocv_v(profile: Profile) -> Array:
+        return np.interp(soc, profile.curves.soc, profile.curves.ocv_v)
+
+    def distance(profile: Profile) -> float:
+        off_v = np.median(np.abs(ocv_v(fitted) - ocv_v(profile)))
+        return float(off_v / (profile.full_v - profile.empty_v))
+
+    chemistry = load_profile(prior.chemistry)
+    # Limits far from the chemistry's say that the user knows the cell to be another kind.
+    if distance(chemistry) > OTHER_CURVE and abs(prior.full_v / chemistry.full_v - 1) < 0.05:
+        nearest = min(map(load_profile, CHEMISTRIES), key=distance)
+        fix = "Check --capacity-ah, --cells-in-series and the units of time and current"
+        if distance(nearest) < OTHER_CURVE / 3:
+            fix = f"It is that of {nearest.chemistry}: give --profile {nearest.chemistry}"
+        raise UserError(
+            f"the fitted OCV does not fit {prior.chemistry}, so no profile was written. {fix}"
+        )

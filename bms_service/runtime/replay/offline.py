@@ -26,8 +26,10 @@ from bms_service.telemetry.files.text import Progress
 from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
-from bms_service.telemetry.samples import SAMPLE
+from bms_service.telemetry.samples import SAMPLE, Samples
 from bms_service.telemetry.wire.decoder import Decoder
+
+JUDGED_SAMPLES = 100_000
 
 Watcher: TypeAlias = Callable[[Estimates, NDArray[np.float64] | None], object]
 """Takes each batch's estimates, one for each accepted sample, and their `soc_ref`."""
@@ -39,6 +41,8 @@ class Tally:
     def __init__(self) -> None:
         self.accepted = 0
         self.score = Score()
+        self.first: list[Samples] = []
+        """The first `JUDGED_SAMPLES`, accepted or not."""
         self.events: Counter[str] = Counter()
         self.alarms: Counter[str] = Counter()
         """How often each was raised."""
@@ -64,14 +68,20 @@ class Replayed(NamedTuple):
 @contextlib.contextmanager
 def open_pipeline(config: Config) -> Iterator[Pipeline]:
     with compilation_announced(), SubprocessRefitter() as refitter:
-        pipeline = Pipeline(config.settings_for, Roster(config.max_cells), Rejections(), refitter)
+        pipeline = Pipeline(
+            config.settings_for,
+            Roster(config.max_cells),
+            Rejections(),
+            refitter,
+            banks=config.bank_packs,
+        )
         for settings in config.every_setting():
             pipeline.prepare(settings)
         yield pipeline
 
 
 def read_input(
-    path: Path,
+    path: Path | Sequence[Path],
     config: Config,
     roster: Roster,
     rejections: Rejections,
@@ -79,21 +89,36 @@ def read_input(
     progress: Progress | None = None,
     account: Account | None = None,
 ) -> Iterator[Batch | Command]:
-    """The samples of a table or a recording, or a journal's samples and commands."""
-    if is_journal(path):
+    """The samples of tables or recordings, or a journal's samples and commands."""
+    paths = [path] if isinstance(path, Path) else path
+    if journals := [each for each in paths if is_journal(each)]:
+        if len(journals) < len(paths):
+            raise UserError(f"{journals[0]} is a journal. Replay it with no other kind of file.")
         if options != DEFAULTS:
             raise UserError("a journal holds samples as they were decoded: drop the file options.")
-        entries = read_entries(path, roster)
-        return (entry if isinstance(entry, Command) else Batch(entry, None) for entry in entries)
+        return _read_journals(journals, roster, account or Account())
     decoder = Decoder(roster, rejections, config.mqtt.prefix, config.sources)
-    return read_batches(path, decoder, options, progress)
+    return read_batches(paths, decoder, options, progress, account)
+
+
+def _read_journals(
+    paths: list[Path], roster: Roster, account: Account
+) -> Iterator[Batch | Command]:
+    for path in paths:
+        account.files[str(path)] = "the service's journal"
+        for entry in read_entries(path, roster):
+            if isinstance(entry, Command):
+                yield entry
+            else:
+                account.count(entry)
+                yield Batch(entry, None)
 
 
 def replay(
     batches: Iterable[Batch | Command], pipeline: Pipeline, watchers: Sequence[Watcher] = ()
 ) -> Tally:
     tally = Tally()
-    now_s = None
+    now_s, seen = None, 0
     for batch in batches:
         if isinstance(batch, Command):
             obey(pipeline, batch)
@@ -101,6 +126,9 @@ def replay(
         samples, soc_ref = batch
         if not len(samples):
             continue
+        if seen < JUDGED_SAMPLES:
+            tally.first.append(samples[: JUDGED_SAMPLES - seen].copy())
+            seen += len(samples)
         every_sample = bool(watchers) or soc_ref is not None
         stepped = pipeline.step(samples, every_sample, outlook=bool(watchers))
         tally.accepted += int(np.count_nonzero(stepped.accepted))

@@ -5,7 +5,7 @@ import logging
 import math
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
@@ -16,7 +16,8 @@ from bms_service.errors import UserError
 from bms_service.runtime.config import Config
 from bms_service.runtime.mqtt.connection import connect
 from bms_service.runtime.replay.offline import read_input
-from bms_service.storage.journal import is_journal
+from bms_service.storage.journal import Command, is_journal
+from bms_service.telemetry.files.account import Account
 from bms_service.telemetry.files.batch import Batch, Message
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.reader import read_messages
@@ -38,18 +39,22 @@ _PUBLISHABLE = re.compile("[^$+#\x00-\x1f\x7f-\x9f][^+#\x00-\x1f\x7f-\x9f]{0,819
 
 
 async def publish(
-    path: Path,
+    path: Path | Sequence[Path],
     config: Config,
     options: TableOptions,
     speed: float,
     rejections: Rejections,
     progress: Progress | None = None,
+    account: Account | None = None,
 ) -> int:
     """Send a recording as it is, or samples in our own format, at QoS 1. Returns the count."""
-    is_text = path.is_file() and not is_journal(path)
-    messages = read_messages(path, options, progress, rejections) if is_text else None
+    paths = [path] if isinstance(path, Path) else path
+    is_text = len(paths) == 1 and paths[0].is_file() and not is_journal(paths[0])
+    messages = read_messages(paths[0], options, progress, rejections) if is_text else None
     if messages is None:
-        moments = _samples(path, config, options, bool(speed), rejections, progress)
+        roster = Roster(config.max_cells)
+        entries = read_input(paths, config, roster, rejections, options, progress, account)
+        moments = _samples(entries, roster, config, bool(speed))
     elif options.columns or options.invert_current:
         raise UserError("a recording is published as it is: drop --column and --invert-current.")
     else:
@@ -77,15 +82,8 @@ async def publish(
 
 
 def _samples(
-    path: Path,
-    config: Config,
-    options: TableOptions,
-    paced: bool,
-    rejections: Rejections,
-    progress: Progress | None,
+    entries: Iterable[Batch | Command], roster: Roster, config: Config, paced: bool
 ) -> Iterator[Moment]:
-    roster = Roster(config.max_cells)
-    entries = read_input(path, config, roster, rejections, options, progress)
     for samples in (entry.samples for entry in entries if isinstance(entry, Batch)):
         cuts = np.flatnonzero(np.diff(samples["arrival_s"]) * paced) + 1
         for part in np.split(samples, cuts):

@@ -1,6 +1,7 @@
 """One block of a table, as columns of numbers and texts."""
 
-from typing import TypeAlias, cast
+import copy
+from typing import Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,14 @@ class Grid:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def take(self, rows: Mask | NDArray[np.intp]) -> Self:
+        part = copy.copy(self)
+        part.rows, part._fields = self.rows[rows], np.ascontiguousarray(self._fields[:, rows])
+        return part
+
+    def first_bytes(self) -> NDArray[np.uint8]:
+        return self._text.take(self.rows["start"])
+
     def filled(self, position: int) -> Mask:
         return self._column(position)["stop"] > 0
 
@@ -50,7 +59,8 @@ class Grid:
     def texts(self, position: int, rows: NDArray[np.intp] | slice = slice(None)) -> list[str]:
         fields = self._column(position)[rows]
         spans = zip(fields["start"].tolist(), fields["stop"].tolist(), strict=True)
-        return [as_text(self._block[start:stop]).replace('""', '"') for start, stop in spans]
+        block = self._block
+        return [as_text(block[start:stop]).replace('""', '"').strip() for start, stop in spans]
 
     def groups(self, positions: list[int]) -> NDArray[np.intp]:
         """For each row, a number from 0 that it shares with those equal in these fields."""

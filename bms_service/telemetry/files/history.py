@@ -1,4 +1,4 @@
-"""Home Assistant's history download: one row for each change, grouped by entity.
+"""Tables with one row for each value: Home Assistant's history, InfluxDB and Grafana.
 
 A temporary SQLite database puts the rows in order of time, so that memory stays bounded.
 """
@@ -17,34 +17,77 @@ import numpy as np
 
 from bms_service.errors import UserError
 from bms_service.telemetry.files import columns, spelling
-from bms_service.telemetry.files.batch import BATCH_SAMPLES, DEFAULT_CELL, DEFAULT_PACK, Batch
-from bms_service.telemetry.files.columns import Column
-from bms_service.telemetry.files.header import DELIMITERS, MAX_TITLE_LINES, split_line
+from bms_service.telemetry.files.account import UNIX_FROM_S, Account, listed
+from bms_service.telemetry.files.batch import (
+    BATCH_SAMPLES,
+    DEFAULT_CELL,
+    DEFAULT_PACK,
+    Batch,
+    Convention,
+    Source,
+)
+from bms_service.telemetry.files.columns import UNITS, Column
+from bms_service.telemetry.files.dates import Dates
+from bms_service.telemetry.files.header import DELIMITERS, split_line
 from bms_service.telemetry.files.options import TableOptions
-from bms_service.telemetry.files.text import as_text, numbered_lines
+from bms_service.telemetry.files.sparse import MAX_HOLD_S
+from bms_service.telemetry.files.text import BLOCK_BYTES, Text, as_text, numbered_lines
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Refused, Roster
 from bms_service.telemetry.samples import HOLDS_FORWARD, SAMPLE
+from bms_service.telemetry.times import MILLISECONDS_FROM
 
 log = logging.getLogger(__name__)
 
-HEADERS = (["entity", "id"], ["state"], ["last", "changed"])
+MAX_TITLE_LINES = 200
 MAX_ENTITIES = 10_000
+MAX_ROWS = 20_000_000
+MAX_UNREADABLE_ROWS = 500_000
 POLL_S = 0.5  # Changes this close together come from one reading of the sensors.
-MAX_HOLD_S = 6 * 3600.0  # A longer silence is more likely an outage than a steady battery.
 PERIOD_RANGE_S = (1.0, 300.0)
 
 _NOT_THE_READING = re.compile(
-    r"\b(shunt|min|max|minimum|maximum|delta|average|limit|protection|recovery|balanc\w*)\b"
+    r"\b(shunt|min|max|minimum|maximum|delta|average|limit|protection|recovery|balanc\w*|str)\b"
+)
+
+
+class Kind(NamedTuple):
+    """Patterns for the headers, their words run together."""
+
+    name: str
+    entity: str
+    value: str
+    time: str
+    tags: str = "(?!)"
+    """Further columns that tell entities apart."""
+
+
+HOME_ASSISTANT = Kind("Home Assistant's history", "entityid", "state", "lastchanged")
+KINDS = (
+    HOME_ASSISTANT,
+    Kind("an InfluxDB export", "field", "value", "time", "(?!(result|table|start|stop|)$).*"),
+    Kind(
+        "a table with a row for each value",
+        "entityid|metric|series|sensor|variable|parameter|signal|topic|key|pid|measurement|name",
+        "value",
+        "time(stamp)?(m?s)?|datetime|date|ts|seconds",
+    ),
 )
 
 
 class Layout(NamedTuple):
+    kind: Kind
     delimiter: str
     lines: int
     """How many lines come before the data."""
+    headers: list[str]
     positions: list[int]
-    """Of the entity, the state and the time."""
+    """Of the value, the time, and each part of the entity's name."""
+
+    @property
+    def is_on_change(self) -> bool:
+        """Home Assistant stores only changes, also when it writes to InfluxDB."""
+        return "entityid" in map(columns.joined, self.headers)
 
 
 class _Reading(NamedTuple):
@@ -54,38 +97,162 @@ class _Reading(NamedTuple):
 
 
 def recognise(head: bytes) -> Layout | None:
-    for number, line in islice(numbered_lines([head]), MAX_TITLE_LINES):
-        for delimiter in DELIMITERS if b"changed" in line.lower() else "":
-            names = [columns.words(name) for name in split_line(line, delimiter)]
-            if all(name in names for name in HEADERS):
-                return Layout(delimiter, number, [names.index(name) for name in HEADERS])
+    for number, line in islice(numbered_lines([head[:BLOCK_BYTES]]), MAX_TITLE_LINES):
+        if layout := _layout(number, line):
+            return layout
     return None
 
 
-def read_history(
-    head: bytes,
-    rest: Iterable[bytes],
-    layout: Layout,
-    roster: Roster,
-    rejections: Rejections,
-    options: TableOptions,
-) -> Iterator[Batch]:
-    entities: dict[str, int] = {}
-    examples = (_fields(line, layout) for _, line in numbered_lines([head]))
-    dates = spelling.Dates((row[-1] for row in examples if row), options.time_format)
-    rows = _rows(chain([head], rest), layout, dates, entities, rejections)
-    try:
-        with closing(sqlite3.connect("")) as database:
-            database.execute("CREATE TABLE changes (entity, time_s, value)")
-            database.executemany("INSERT INTO changes VALUES (?, ?, ?)", _without_statistics(rows))
-            if not entities:
-                return
-            chosen = _choose(list(entities), options)
-            changes = database.execute("SELECT * FROM changes ORDER BY time_s, rowid")
-            readings = _with_repeats(_join(changes, chosen))
-            yield from _batches(readings, chosen, roster, rejections)
-    except sqlite3.Error as error:
-        raise UserError(f"cannot sort it ({error}). Set TMPDIR to a folder with room.") from None
+def _layout(number: int, line: bytes) -> Layout | None:
+    for delimiter in DELIMITERS if re.search(b"(?i)changed|value", line[:2000]) else "":
+        headers = split_line(line[:2000], delimiter)
+        names = list(map(columns.joined, headers))
+        if any(re.search("volt|current", name) for name in names):
+            continue
+        for kind in KINDS:
+            found = [
+                [n for option in pattern.split("|") for n in _matching(option, names)][:1]
+                for pattern in (kind.value, kind.time, kind.entity)
+            ]
+            if all(found):
+                (value,), (time,), (entity,) = found
+                tags = [n for n in _matching(kind.tags, names) if n not in (value, time, entity)]
+                return Layout(kind, delimiter, number, headers, [value, time, *tags, entity])
+    return None
+
+
+def _matching(pattern: str, names: list[str]) -> list[int]:
+    return [n for n, name in enumerate(names) if re.fullmatch(pattern, name)]
+
+
+class History:
+    def __init__(
+        self,
+        text: Text,
+        layout: Layout,
+        roster: Roster,
+        rejections: Rejections,
+        options: TableOptions,
+        account: Account,
+    ) -> None:
+        self._text, self._layout, self._roster = text, layout, roster
+        self._rejections, self._options, self._account = rejections, options, account
+        lines = islice(numbered_lines([text.head[:BLOCK_BYTES]]), 2000)
+        self._examples = [
+            row[1] for n, line in lines if n > layout.lines and (row := _fields(line, layout))
+        ]
+        self._dates = Dates(self._examples, options.time_format)
+        time = columns.named_columns(layout.headers, options).get("time")
+        self._time = (
+            time[0] if time else columns.column_at(layout.headers, layout.positions[1], "time")
+        )
+        self._entities: dict[str, int] = {}
+        self._skipped: dict[tuple[int, str], tuple[str, int]] = {}
+        """For each entity and reason, an example and a count. Only chosen entities matter."""
+
+    def source(self, name: str) -> Source:
+        try:
+            start_s = self._seconds(self._examples[0])
+        except (ValueError, OverflowError, IndexError):
+            start_s = math.nan
+        self._account.say("Time", self._time.label)
+        self._account.warn(self._dates.warning())
+        if start_s < UNIX_FROM_S and not self._time.unit and ":" not in self._examples[0]:
+            self._account.warn(
+                f"{self._time.label} states no unit, and was read in s. Otherwise give its unit, "
+                f"as in {self._time.flag('time_ms')}."
+            )
+        return Source(name, self._read(), Convention(Column("current", 0, "ENTITY", None)), start_s)
+
+    def _read(self) -> Iterator[Batch]:
+        rows = self._rows()
+        if self._layout.kind is HOME_ASSISTANT:
+            rows = _without_statistics(rows)
+        try:
+            with closing(sqlite3.connect("")) as database:
+                database.execute("CREATE TABLE changes (entity, time_s, value)")
+                database.executemany("INSERT INTO changes VALUES (?, ?, ?)", rows)
+                if not self._entities:
+                    return
+                chosen = _choose(list(self._entities), self._options)
+                self._report(chosen)
+                changes = database.execute("SELECT * FROM changes ORDER BY time_s, rowid")
+                readings, flags = _join(changes, chosen), 0
+                if self._layout.is_on_change:
+                    readings, flags = _with_repeats(readings), HOLDS_FORWARD
+                yield from _batches(readings, chosen, flags, self._roster, self._rejections)
+        except sqlite3.Error as error:
+            raise UserError(
+                f"cannot sort it ({error}). Set TMPDIR to a folder with room."
+            ) from None
+
+    def _report(self, chosen: list[Column | None]) -> None:
+        positions = {column.position for column in chosen if column}
+        for (entity, reason), (example, count) in self._skipped.items():
+            if entity in positions:
+                self._rejections.add(reason, example, count)
+        for label, found in (
+            ("Voltage", chosen[2:]),
+            ("Current", chosen[:1]),
+            ("Temperature", chosen[1:2]),
+        ):
+            if not (first := found[0]):
+                self._account.say(label, "none")
+                continue
+            unit = first.unit or next(iter(UNITS[first.quantity].values()))
+            self._account.say(label, f"{listed(c.label for c in found if c)} in {unit.name}")
+            self._account.headers[first.quantity] = first.header
+
+    def _seconds(self, text: str) -> float:
+        if self._options.time_format or not re.fullmatch(r"[\d.eE+]+", text) or text.count(".") > 1:
+            return self._dates.seconds(text)
+        if not (number := float(text)) < 1e20:
+            raise ValueError(text)
+        while not self._time.unit and number >= MILLISECONDS_FROM:
+            number /= 1e3
+        return self._time.convert(number)
+
+    def _rows(self) -> Iterator[tuple[int, float, float]]:
+        layout, unreadable = self._layout, 0
+        decimal_mark = "," if layout.delimiter == ";" else "."
+        for number, line in numbered_lines(self._text.blocks()):
+            if number > MAX_ROWS or unreadable > MAX_UNREADABLE_ROWS:
+                raise UserError(
+                    f"it has over {MAX_ROWS:,} rows, or {MAX_UNREADABLE_ROWS:,} unreadable ones "
+                    "in a row. Download fewer days, and only the battery's entities."
+                )
+            unreadable += 1
+            if number <= layout.lines or line.startswith(b"#") or not line.strip(b',;\t" '):
+                continue
+            try:
+                state, changed, *names = _fields(line, layout)
+                time_s = self._seconds(changed)
+            except UserError:
+                raise
+            except (ValueError, OverflowError):
+                if again := _layout(number, line):  # InfluxDB gives each series a header.
+                    layout = again
+                else:
+                    self._rejections.add("malformed", f"no time in {_example(number, line)}")
+                continue
+            unreadable = 0
+            entity = self._entities.setdefault(" ".join(names)[:300], len(self._entities))
+            if entity >= MAX_ENTITIES:
+                raise UserError(
+                    f"it has over {MAX_ENTITIES} entities. Download only the battery's."
+                )
+            try:
+                # These write no thousands separators, so any mark is a decimal mark.
+                value = _number(state, "." if "." in state else decimal_mark)
+            except ValueError:
+                self._skip(entity, "malformed", f"no number in {_example(number, line)}")
+                continue
+            if not math.isfinite(value):
+                self._skip(entity, "no_reading", _example(number, line))
+            yield entity, time_s, value
+
+    def _skip(self, entity: int, reason: str, example: str) -> None:
+        self._skipped[entity, reason] = example, self._skipped.get((entity, reason), ("", 0))[1] + 1
 
 
 def _fields(line: bytes, layout: Layout) -> list[str]:
@@ -93,32 +260,16 @@ def _fields(line: bytes, layout: Layout) -> list[str]:
     return [fields[n] for n in layout.positions] if len(fields) > max(layout.positions) else []
 
 
-def _rows(
-    blocks: Iterable[bytes],
-    layout: Layout,
-    dates: spelling.Dates,
-    entities: dict[str, int],
-    rejections: Rejections,
-) -> Iterator[tuple[int, float, float]]:
-    decimal_mark = "," if layout.delimiter == ";" else "."
-    for number, line in numbered_lines(blocks):
-        if number <= layout.lines or not line.strip(b',;\t" '):
-            continue
-        try:
-            entity, state, changed = _fields(line, layout)
-            time_s = dates.seconds(changed)
-            # Home Assistant writes no thousands separators, so any mark is a decimal mark.
-            value = spelling.parse_number(state, "." if "." in state else decimal_mark)
-        except UserError:
-            raise
-        except (ValueError, OverflowError):
-            rejections.add("malformed", f"line {number}: {as_text(line[:120])}")
-            continue
-        if len(entities) > MAX_ENTITIES:
-            raise UserError(f"it has over {MAX_ENTITIES} entities. Download only the battery's.")
-        if not math.isfinite(value):
-            rejections.add("no_reading", f"line {number}: {as_text(line[:120])}")
-        yield entities.setdefault(entity, len(entities)), time_s, value
+def _example(number: int, line: bytes) -> str:
+    return f"line {number}: {as_text(line[:120])}"
+
+
+def _number(text: str, decimal_mark: str) -> float:
+    number, word = spelling.split_unit(text)
+    for quantity in ("voltage", "current", "temperature") if word else ():
+        if unit := UNITS[quantity].get(columns.joined(word)):
+            return unit.convert(spelling.parse_number(number, decimal_mark))
+    return spelling.parse_number(text, decimal_mark)
 
 
 def _without_statistics(
@@ -162,6 +313,11 @@ def _choose(entities: list[str], options: TableOptions) -> list[Column | None]:
             for position, text in enumerate(plain)
             if re.search(rf"\b{pattern}", text) and not _NOT_THE_READING.search(text)
         ])  # fmt: skip
+        if (
+            quantity not in named
+            and len(ours := [c for c in found if "batt" in plain[c.position]]) == 1
+        ):
+            found = ours
         if quantity == "voltage" and quantity in named and found:
             chosen += found
         elif quantity == "voltage" and quantity not in named and len(set(names)) == len(cells) > 0:
@@ -173,9 +329,9 @@ def _choose(entities: list[str], options: TableOptions) -> list[Column | None]:
                 log.warning("several temperatures: choose one with --column temperature=ENTITY")
             chosen.append(None)
         else:
-            listed = ", ".join(map(repr, ([c.header for c in found] or entities)[:20]))
+            among = ", ".join(map(repr, ([c.header for c in found] or entities)[:20]))
             raise UserError(
-                f"cannot tell which entity is the {quantity} among {listed}. "
+                f"cannot tell which entity is the {quantity} among {among}. "
                 f"Name it with --column {quantity}=ENTITY."
             )
     if len({columns.cell_name(c.header) for c in chosen[2:] if c}) < len(chosen[2:]):
@@ -222,6 +378,7 @@ def _with_repeats(readings: Iterator[_Reading]) -> Iterator[_Reading]:
 def _batches(
     readings: Iterator[_Reading],
     chosen: list[Column | None],
+    flags: int,
     roster: Roster,
     rejections: Rejections,
 ) -> Iterator[Batch]:
@@ -231,7 +388,7 @@ def _batches(
         values = np.array([reading.values for reading in block])
         values[np.isinf(values)] = np.nan
         samples = np.zeros((len(block), len(names)), SAMPLE)
-        samples["flags"] = HOLDS_FORWARD
+        samples["flags"] = flags
         samples["time_s"] = samples["arrival_s"] = [[reading.time_s] for reading in block]
         samples["current_a"] = values[:, :1]
         samples["temperature_c"] = values[:, 1:2]

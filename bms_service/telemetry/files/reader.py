@@ -1,19 +1,27 @@
 """The way in to every table and recording. The format is told from the content."""
 
+import contextlib
+import functools
 import logging
 import math
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from bms_service.errors import UserError
-from bms_service.telemetry.files import history, recordings
-from bms_service.telemetry.files.batch import Batch, Message
+from bms_service.telemetry.files import formats, history, recordings, reshape
+from bms_service.telemetry.files.account import UNIX_FROM_S, Account
+from bms_service.telemetry.files.batch import Batch, Message, Source
+from bms_service.telemetry.files.inputs import Input, find_inputs, named_errors
 from bms_service.telemetry.files.options import TableOptions
-from bms_service.telemetry.files.table import read_table
-from bms_service.telemetry.files.text import BLOCK_BYTES, Progress, read_blocks
+from bms_service.telemetry.files.order import Sequel
+from bms_service.telemetry.files.sign import with_sign
+from bms_service.telemetry.files.table import Table
+from bms_service.telemetry.files.text import BLOCK_BYTES, Progress, Text, read_blocks, split_block
+from bms_service.telemetry.files.unpack import packed_kind
 from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
@@ -26,34 +34,50 @@ __all__ = ["Batch", "Message", "TableOptions", "read_batches", "read_logs", "rea
 log = logging.getLogger(__name__)
 
 BATCH_MESSAGES = 2048
+MAX_LOG_SAMPLES = 10_000_000  # Held in memory at once, for fitting.
 DEFAULTS = TableOptions()
+
+Item = TypeVar("Item")
 
 
 def read_batches(
-    path: Path, decoder: Decoder, options: TableOptions = DEFAULTS, progress: Progress | None = None
+    paths: Path | Sequence[Path],
+    decoder: Decoder,
+    options: TableOptions = DEFAULTS,
+    progress: Progress | None = None,
+    account: Account | None = None,
 ) -> Iterator[Batch]:
-    """The file's samples, numbered by the decoder's roster. Skipped rows go to its rejections."""
-    head, rest = _open(path, progress)
-    roster, rejections = decoder.roster, decoder.rejections
-    line_format = recordings.recognise(head)
-    if line_format:
-        blocks = chain([head], rest)
-        messages = recordings.read_recording(blocks, line_format, rejections, options.period_s)
-        first = recordings.read_recording([head], line_format, Rejections(), None)
-        batches = _decode(messages, _with_known_bridges(decoder, first), options)
-    elif layout := history.recognise(head):
-        batches = history.read_history(head, rest, layout, roster, rejections, options)
-    else:
-        batches = read_table(head, rest, roster, rejections, options)
-    try:
-        for batch in batches:
-            if not line_format:
-                decoder.correct(batch.samples)
-            if options.invert_current:
-                batch.samples["current_a"] = 0.0 - batch.samples["current_a"]
-            yield batch
-    except UserError as error:
-        raise UserError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    """The samples of files or folders, as one log, numbered by the decoder's roster.
+
+    Skipped rows go to the decoder's rejections.
+    """
+    account = account or Account()
+
+    def is_reversed(cell: int) -> bool:
+        return decoder.corrections_of(*decoder.roster.names[cell]).current_gain < 0
+
+    with contextlib.ExitStack() as stack:
+        sources = _sources(
+            [paths] if isinstance(paths, Path) else paths,
+            decoder,
+            options,
+            progress,
+            account,
+            stack,
+        )
+        for convention, alike in groupby(sources, lambda source: source.convention):
+            batches: Iterator[Batch] = (batch for source in alike for batch in source.batches)
+            if convention:
+                batches = with_sign(
+                    batches, convention, options.invert_current, is_reversed, account
+                )
+            for batch in batches:
+                if convention:
+                    decoder.correct(batch.samples)
+                if options.invert_current:
+                    batch.samples["current_a"] = 0.0 - batch.samples["current_a"]
+                account.count(batch.samples)
+                yield batch
 
 
 def read_messages(
@@ -62,57 +86,175 @@ def read_messages(
     progress: Progress | None = None,
     rejections: Rejections | None = None,
 ) -> Iterator[Message] | None:
-    """A recording's messages, or None if the file is a table."""
-    head, rest = _open(path, progress)
-    if line_format := recordings.recognise(head):
-        return recordings.read_recording(
-            chain([head], rest), line_format, rejections or Rejections(), options.period_s
-        )
-    return None
+    """A recording's messages, or None if the path is anything else."""
+    if path.is_dir() or packed_kind(path):
+        return None
+    with named_errors(path):
+        text = _read_text(path, progress)
+    if not (line_format := recordings.recognise(text.head)):
+        return None
+    rejections = rejections or Rejections()
+    return _named(
+        path, recordings.read_recording(text.blocks(), line_format, rejections, options.period_s)
+    )
 
 
 def read_logs(
-    path: Path,
+    path: Path | Sequence[Path],
     options: TableOptions = DEFAULTS,
     progress: Progress | None = None,
     decoder: Decoder | None = None,
+    account: Account | None = None,
+    most: int = MAX_LOG_SAMPLES,
 ) -> list[Log]:
-    """The whole file, one log for each cell. Skipped rows are logged."""
+    """All of it in memory, one log for each cell. Skipped rows are logged."""
     decoder = decoder or Decoder(Roster(), Rejections())
-    batches = list(read_batches(path, decoder, options, progress))
+    first = path if isinstance(path, Path) else path[0]
+    names = ("cell", "time_s", "voltage_v", "current_a", "temperature_c")
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in (*names, "soc_ref")}
+    for samples, soc_ref in read_batches(path, decoder, options, progress, account):
+        if (most := most - len(samples)) < 0:
+            raise UserError(
+                f"{first}: fitting takes at most {MAX_LOG_SAMPLES:,} samples. Give a shorter log, "
+                "or keep one row in every few."
+            )
+        usable = samples["flags"] & (RETAINED | UNTIMED) != RETAINED | UNTIMED
+        for name in names[1:4]:
+            usable &= np.isfinite(samples[name])
+        for name in names:
+            parts[name].append(samples[name][usable])
+        unknown = np.broadcast_to(np.nan, int(usable.sum()))
+        parts["soc_ref"].append(unknown if soc_ref is None else soc_ref[usable])
     for line in decoder.rejections.news():
-        log.warning("%s: %s", path, line)
-    if not any(len(batch.samples) for batch in batches):
-        raise UserError(f"{path} holds no usable sample. `bms check {path}` may say why.")
-    samples = np.concatenate([batch.samples for batch in batches])
-    references = [batch.soc_ref for batch in batches if batch.soc_ref is not None]
-    soc_ref = np.concatenate(references) if references else np.full(len(samples), np.nan)
-    usable = samples["flags"] & (RETAINED | UNTIMED) != RETAINED | UNTIMED
-    names = ("time_s", "voltage_v", "current_a", "temperature_c")
-    for name in names[:3]:
-        usable &= np.isfinite(samples[name])
-    cells = np.unique(samples["cell"][usable]).tolist()
+        log.warning("%s: %s", first, line)
+    if not any(map(len, parts["cell"])):
+        raise UserError(f"{first} holds no usable sample. `bms check {first}` may say why.")
+    cell = np.concatenate(parts.pop("cell"))
+    order = np.argsort(cell, kind="stable")
+    cells, starts = np.unique(cell[order], return_index=True)
+    split = [np.split(np.concatenate(parts.pop(name))[order], starts[1:]) for name in list(parts)]
     logs = []
-    for cell in cells:
-        rows = usable & (samples["cell"] == cell)
-        name = f"{path.name} {'/'.join(decoder.roster.names[cell])}" if cells[1:] else path.name
-        reference = soc_ref[rows] if np.isfinite(soc_ref[rows]).any() else None
-        time_s, voltage_v, current_a, temperature_c = (samples[field][rows] for field in names)
+    for number, time_s, voltage_v, current_a, temperature_c, soc_ref in zip(
+        cells, *split, strict=True
+    ):
+        name = first.name + f" {'/'.join(decoder.roster.names[number])}" * (len(cells) > 1)
+        reference = soc_ref if np.isfinite(soc_ref).any() else None
         logs.append(Log(name, time_s, voltage_v, current_a, temperature_c, reference))
     return logs
 
 
-def _open(path: Path, progress: Progress | None) -> tuple[bytes, Iterator[bytes]]:
-    blocks = read_blocks(path, progress)
-    head = b""
-    while len(head) < BLOCK_BYTES / 2 and (block := next(blocks, b"")):
-        head += block
-    if not head.strip():
-        raise UserError(f"{path} is empty. Give a table or a recording with samples in it.")
-    return head, blocks
+def _sources(
+    paths: Sequence[Path],
+    decoder: Decoder,
+    options: TableOptions,
+    progress: Progress | None,
+    account: Account,
+    stack: contextlib.ExitStack,
+) -> Iterator[Source]:
+    """Each file in turn, opened only when the one before it has been read."""
+    skipped: list[str] = []
+    inputs, dates = _in_order(
+        find_inputs(paths, options, stack, skipped), decoder, options, skipped
+    )
+    if not inputs:
+        raise UserError(skipped[0])
+    for cause in skipped:
+        account.warn(f"Left out {cause}")
+    sequel, done = Sequel(account), 0
+    for each in inputs:
+        told = functools.partial(_tell, progress, done) if each.size else None
+        source = _open(each, decoder, options, told, account, dates)
+        is_joined = len(inputs) > 1 and source.convention
+        yield source._replace(batches=sequel.follow(source)) if is_joined else source
+        done += each.size
 
 
-def _with_known_bridges(decoder: Decoder, first: Iterator[Message]) -> Decoder:
+def _tell(progress: Progress | None, before: int, done: int) -> None:
+    if progress:
+        progress(before + done)
+
+
+def _in_order(
+    inputs: list[Input], decoder: Decoder, options: TableOptions, skipped: list[str]
+) -> tuple[list[Input], list[str]]:
+    """The logs by their first times where those tell, and the dates that they hold together."""
+    if len(inputs) < 2 or not all(each.path.is_file() for each in inputs):
+        return inputs, []
+
+    def look(each: Input, dates: list[str]) -> tuple[float, bool, Sequence[str]]:
+        trial = Decoder(Roster(), Rejections(), decoder.prefix, decoder.sources)
+        source = _open(each, trial, options, None, Account(), dates)
+        start_s = source.start_s + np.nan_to_num(source.origin_s)
+        return start_s, source.is_clock, source.dates
+
+    found = {}
+    for each in inputs:
+        try:
+            found[each] = look(each, [])
+        except UserError as error:
+            if not each.is_optional:
+                raise
+            skipped.append(str(error))
+    if dates := [text for *_, unclear in found.values() for text in unclear][:1000]:
+        found = {each: look(each, dates) for each in found}
+    starts_s = np.sort([start_s for start_s, *_ in found.values()])
+    are_apart = np.all(np.diff(starts_s) > 60) and not any(seen[1] for seen in found.values())
+    if np.all(starts_s > UNIX_FROM_S) or are_apart:
+        return sorted(found, key=lambda each: found[each][0]), dates
+    return list(found), dates
+
+
+def _open(
+    file: Input,
+    decoder: Decoder,
+    options: TableOptions,
+    progress: Progress | None,
+    account: Account,
+    dates: Sequence[str],
+) -> Source:
+    roster, rejections = decoder.roster, decoder.rejections
+    with named_errors(file.name):
+        text = _read_text(file.path, progress)
+        if line_format := recordings.recognise(text.head):
+            blocks, period_s = text.blocks(), options.period_s
+            messages = recordings.read_recording(blocks, line_format, rejections, period_s)
+            head = next(split_block(text.head, BLOCK_BYTES))
+            first = list(recordings.read_recording([head], line_format, Rejections(), None))
+            batches = _decode(messages, decoder, first, options)
+            kind = "a recording of MQTT messages"
+            source = Source(file.name, batches, None, first[0].arrival_s if first else math.nan)
+            reversal = ", reversed by --invert-current" * options.invert_current
+            account.say("Sign", f"as each source has it{reversal}")
+        elif layout := history.recognise((text := reshape.as_table(text, options)).head):
+            reader = history.History(text, layout, roster, rejections, options, account)
+            kind, source = layout.kind.name, reader.source(file.name)
+        else:
+            table = Table(text, roster, rejections, options, account, dates)
+            known = table.header.format
+            is_plain = known in (formats.PLAIN, formats.OWN)
+            kind = text.origin if text.origin and is_plain else known.name
+            source = table.source(file.name)
+    account.files[file.name] = kind
+    return source._replace(batches=_named(file.name, source.batches))
+
+
+def _read_text(path: Path, progress: Progress | None) -> Text:
+    if path.suffix.lower() == ".toml":
+        raise UserError(
+            "it is no log. Give a configuration as --config, or a profile as --profile."
+        )
+    text = Text.of(read_blocks(path, progress))
+    if not text.head.strip():
+        raise UserError("it is empty. Give a table or a recording with samples in it.")
+    return text
+
+
+def _named(name: object, items: Iterator[Item]) -> Iterator[Item]:
+    with named_errors(name):
+        yield from items
+
+
+def _with_known_bridges(decoder: Decoder, first: list[Message]) -> Decoder:
     """With nothing configured and nothing in our own format, use the presets that fit."""
     # The longest payload of each topic, as a failed reading makes a short one.
     traffic = {m.topic: m.payload for m in sorted(first, key=lambda m: len(m.payload))}
@@ -124,11 +266,11 @@ def _with_known_bridges(decoder: Decoder, first: Iterator[Message]) -> Decoder:
 
 
 def _decode(
-    messages: Iterator[Message], decoder: Decoder, options: TableOptions
+    messages: Iterator[Message], decoder: Decoder, first: list[Message], options: TableOptions
 ) -> Iterator[Batch]:
     if options.columns:
         raise UserError("a recording has no columns. Map its topics with [[sources]] in --config.")
-    has_clock = False
+    decoder, has_clock = _with_known_bridges(decoder, first), False
     while block := list(islice(messages, BATCH_MESSAGES)):
         for topic, payload, arrival_s, flags in block:
             timed = not math.isnan(arrival_s)

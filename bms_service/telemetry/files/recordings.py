@@ -10,9 +10,10 @@ from typing import TypeAlias
 
 import orjson
 
+from bms_service.errors import UserError
 from bms_service.telemetry.files.batch import Message
 from bms_service.telemetry.files.spelling import parse_number
-from bms_service.telemetry.files.text import as_text, numbered_lines
+from bms_service.telemetry.files.text import as_text, numbered_lines, split_block
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.samples import RETAINED
 from bms_service.telemetry.times import parse_time
@@ -21,9 +22,10 @@ LineFormat: TypeAlias = Callable[[bytes], Message]
 """Raises ValueError for a line that is not in the format."""
 
 EXAMPLE_LINES = 200
+MAX_UNREADABLE_LINES = 1_000_000
 
 _STAMPED = re.compile(rb"(\d{9,10}(?:\.\d+)?|\d{4}-\d\d-\d\dT\S+) (.+)", re.S)
-_TOPIC = re.compile(r"(?=.*[^\W\d])(?=.*/)[^,;\t\"{]+")
+_TOPIC = re.compile(r"(?!\[?\d+/\d+/\d+ )(?=.*[^\W\d])(?=.*/)[^,;\t\"{]+")
 _QOS_AND_RETAIN = re.compile(
     r'([,;\t]) ?"?[012](\.0)?"?\1 ?"?([01](\.0)?|false|true)"?\1 ?"?1\D?\d{3}', re.I
 )
@@ -31,7 +33,7 @@ _QOS_AND_RETAIN = re.compile(
 
 def recognise(head: bytes) -> LineFormat | None:
     """The format that fits most of the first lines, if they are a recording."""
-    lines = [line for _, line in islice(numbered_lines([head]), EXAMPLE_LINES)]
+    lines = [line for _, line in islice(numbered_lines(split_block(head, 4096)), EXAMPLE_LINES)]
     for line_format in (_json_line, _recorder_row, _verbose_line):
         messages = [message for line in lines if (message := _parse(line_format, line))]
         if len(messages) > (0 if line_format is _json_line else len(lines) / 2):
@@ -44,12 +46,16 @@ def recognise(head: bytes) -> LineFormat | None:
 def read_recording(
     blocks: Iterable[bytes], line_format: LineFormat, rejections: Rejections, period_s: float | None
 ) -> Iterator[Message]:
-    rounds, seen = 0, set[str]()
+    rounds, seen, unreadable = 0, set[str](), 0
     for number, line in numbered_lines(blocks):
         message = _parse(line_format, line)
+        unreadable = 0 if message else unreadable + 1
+        if unreadable > MAX_UNREADABLE_LINES:
+            raise UserError(f"over {MAX_UNREADABLE_LINES:,} lines in a row are no messages.")
         if message is None:
             if line.strip(b",;\t "):
-                rejections.add("malformed", f"line {number}: {as_text(line[:120])}")
+                example = f"line {number}: {as_text(line[:120])}"
+                rejections.add("malformed", f"no topic, payload or readable time in {example}")
         elif period_s and math.isnan(message.arrival_s):
             # A topic that comes again starts the next period.
             if message.topic in seen or len(seen) > 100_000:
@@ -78,7 +84,11 @@ def _json_line(line: bytes) -> Message:
     else:
         payload = b"" if payload is None else orjson.dumps(payload)
     arrival_s = math.nan if stamp is None else parse_time(stamp)
-    return Message(record["topic"], payload, arrival_s, RETAINED if record.get("retain") else 0)
+    return Message(record["topic"], payload, arrival_s, _flags(record.get("retain") or 0))
+
+
+def _flags(retain: object) -> int:
+    return 0 if str(retain).strip().lower() in ("0", "0.0", "false", "no") else RETAINED
 
 
 def _recorder_row(line: bytes) -> Message:
@@ -89,8 +99,7 @@ def _recorder_row(line: bytes) -> Message:
     topic, payload, qos, retain, stamp, _ = (field.strip() for field in fields[:6])
     if any(fields[6:]) or not _TOPIC.fullmatch(topic) or float(qos) not in (0, 1, 2):
         raise ValueError
-    flags = 0 if retain.lower() in ("0", "0.0", "false") else RETAINED
-    return Message(topic, payload.encode(), parse_time(parse_number(stamp, ".")), flags)
+    return Message(topic, payload.encode(), parse_time(parse_number(stamp, ".")), _flags(retain))
 
 
 def _is_base64(payload: bytes) -> bool:

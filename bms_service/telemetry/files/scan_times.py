@@ -1,4 +1,4 @@
-"""Read the usual ISO 8601 times in compiled code. `spelling.Dates` reads all others."""
+"""Read the usual ISO 8601 times in compiled code. `dates.Dates` reads all others."""
 
 import math
 

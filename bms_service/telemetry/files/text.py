@@ -6,8 +6,9 @@ import io
 import logging
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from bms_service.errors import UserError
 
@@ -17,7 +18,9 @@ Progress: TypeAlias = Callable[[int], object]
 """Told how many of the file's bytes have been read so far."""
 
 BLOCK_BYTES = 1 << 18
+HEAD_BYTES = 1 << 21
 MAX_LINE_BYTES = 1 << 22
+MAX_BLANK_BYTES = 1 << 24
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,10 +28,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CHINESE_VOLTAGE = "\u7535\u538b".encode("gb18030")  # In the header of a Chinese tester.
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive: save or unpack it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet: save it as CSV",
-    b"PAR1": "a Parquet file: export it as CSV",
+    b"PK\x03\x04": "a spreadsheet in a pipe or in gzip: give the file itself",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet in a pipe or in gzip: give the file itself",
+    b"PAR1": "Parquet in a pipe or in gzip: give the file itself",
+    b"BIO-LOGIC MODULAR": "BioLogic's binary format: export it as text",
+    b"NEWARE": "Neware's binary format: export it as CSV or as a workbook",
+    b"ULog\x01": "a PX4 ULog: convert it with ulog2csv, and give the battery_status file",
     b"MATLAB ": "a MATLAB file: export it as CSV",
     b"SQLite format": "an SQLite database: export the table as CSV",
     b"\x1f\x8b": "gzipped twice: unpack it once",
@@ -40,8 +47,11 @@ _NOT_TEXT = {
 
 def read_blocks(path: Path, progress: Progress | None = None) -> Iterator[bytes]:
     """Blocks whose lines end in a line feed. Only the file's last line may lack one."""
-    held = b""
-    for chunk in _as_utf8(_chunks(path, progress), path):
+    held, blank = b"", 0
+    for chunk in _as_utf8(_chunks(path, progress)):
+        blank = 0 if chunk.strip(b'\0\r\n\t ,;"') else blank + len(chunk)
+        if blank > MAX_BLANK_BYTES:
+            raise UserError(f"it has over {MAX_BLANK_BYTES >> 20} MB of empty lines in a row.")
         held += chunk
         # A final carriage return may be half of a pair.
         end = max(held.rfind(b"\n"), held.rfind(b"\r", 0, -1)) + 1
@@ -50,11 +60,40 @@ def read_blocks(path: Path, progress: Progress | None = None) -> Iterator[bytes]
             held = held[end:]
         elif len(held) > MAX_LINE_BYTES:
             raise UserError(
-                f"{path}: it has a line of over {MAX_LINE_BYTES >> 20} MB. "
+                f"it has a line of over {MAX_LINE_BYTES >> 20} MB. "
                 "Give a table or a recording with one row on each line."
             )
     if held := _tidy(held):
         yield held
+
+
+class Text(NamedTuple):
+    """A file's blocks, with the first of them read ahead to judge it by."""
+
+    head: bytes
+    rest: Iterator[bytes]
+    origin: str = ""
+    """What it was, if it has been rewritten as a table."""
+    first_line: int = 1
+
+    @classmethod
+    def of(cls, blocks: Iterator[bytes], origin: str = "", first_line: int = 1) -> "Text":
+        head = bytearray()
+        while len(head) < HEAD_BYTES and (block := next(blocks, None)) is not None:
+            head += block
+        return cls(bytes(head), blocks, origin, first_line)
+
+    def blocks(self) -> Iterator[bytes]:
+        return chain(split_block(self.head, BLOCK_BYTES), self.rest)
+
+
+def split_block(block: bytes, size: int) -> Iterator[bytes]:
+    """Pieces of about this many bytes, cut at line ends."""
+    start = 0
+    while start < len(block):
+        stop = block.find(b"\n", start + size) + 1 or len(block)
+        yield block[start:stop]
+        start = stop
 
 
 def numbered_lines(blocks: Iterable[bytes], first: int = 1) -> Iterator[tuple[int, bytes]]:
@@ -68,7 +107,7 @@ def as_text(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+        return data.decode("gb18030" if _CHINESE_VOLTAGE in data else "cp1252", "replace")
 
 
 def _tidy(block: bytes) -> bytes:
@@ -92,9 +131,9 @@ def _chunks(path: Path, progress: Progress | None) -> Iterator[bytes]:
                     progress(raw.tell())
                 yield chunk
     except (gzip.BadGzipFile, zlib.error) as error:
-        raise UserError(f"{path}: the gzip data is damaged ({error}). Copy it again.") from None
+        raise UserError(f"the gzip data is damaged ({error}). Copy it again.") from None
     except OSError as error:
-        raise UserError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+        raise UserError(f"cannot read it ({error.strerror}). Check the path.") from None
 
 
 def _unzip(raw: io.BufferedReader, path: Path) -> Iterator[bytes]:
@@ -112,11 +151,11 @@ def _unzip(raw: io.BufferedReader, path: Path) -> Iterator[bytes]:
     yield held
 
 
-def _as_utf8(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
+def _as_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
     head = next(chunks, b"")
     for magic, advice in _NOT_TEXT.items():
         if head.startswith(magic):
-            raise UserError(f"{path} is {advice}.")
+            raise UserError(f"it is {advice}.")
     if encoding := _wide_encoding(head):
         decoder = codecs.getincrementaldecoder(encoding)("replace")
         yield decoder.decode(head).encode()

@@ -149,7 +149,7 @@ def test_a_failed_run_keeps_the_input_and_the_old_output(log, tmp_path):
     [
         ({"speed": 2}, "Add --broker"),
         ({"column": ["volts"]}, "NAME=HEADER"),
-        ({"column": ["power=P"]}, "cannot set 'power'"),
+        ({"column": ["energy=E"]}, "cannot set 'energy'"),
         ({"period_s": 0}, "above 0"),
     ],
 )

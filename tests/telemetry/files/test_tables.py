@@ -108,28 +108,20 @@ def test_date_and_time_in_two_columns(tmp_path):
     assert [row[0] for row in read(tmp_path, table).rows] == [1773532799, 1773532801]
 
 
-def test_an_unclear_date_is_read_once_its_format_is_given(tmp_path):
-    table = "time,voltage,current\n03/04/2026 00:00:00,3.7,1\n"
-    with pytest.raises(UserError, match=r"03/04/2026.*--time-format"):
-        read(tmp_path, table)
-    assert read(tmp_path, table, time_format="%d/%m/%Y %H:%M:%S").rows[0][0] == 1775174400
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "is empty"),
         ("just some words", "neither a table nor a recording"),
         (bytes(range(256)) * 16, "not text"),
-        (b"PK\x03\x04....", "spreadsheet"),
+        (b"PK\x03\x04....", "cannot read this workbook"),
         (gzip.compress(CLEAN.encode())[:10] + b"\xff" * 40, "gzip data is damaged"),
         (b"x" * 5_000_000, "line of over"),
-        ('[{"time": 1}]', "it is JSON"),
-        ("time_s,Ubat,current_a\n1,3.7,1", r"'Ubat'.*--column voltage=HEADER"),
+        ('[{"time": 1},', "it is JSON, but damaged"),
+        ("time_s,Umess,current_a\n1,3.7,1", r"'Umess'.*--column voltage=HEADER"),
         ("voltage_v,current_a\n3.7,1", "--period-s"),
         ("time_s,voltage_v,Voltage (mV),current_a\n1,3.7,3700,1", "could each be the voltage"),
         ("time_s\tvoltage_v\tcurrent_ma\n1\t12\t1,204", "'1,204'.*decimals or thousands"),
-        (HEADER + "".join(f"{9 - n},3.7,1,20\n" for n in range(9)), "newest row comes first"),
         ("Time,Voltage,Current\n" + "".join(f"46095.4{n}1,3.7,1\n" for n in range(9)), "time_days"),
     ],
     ids=lambda value: str(value)[:20],
