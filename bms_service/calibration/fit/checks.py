@@ -185,10 +185,11 @@ def check_errors(names: list[str], errors_v: list[Array], prior: Profile) -> lis
 
 def check_curve(fitted: Profile, rows: Observations, prior: Profile) -> None:
     """Refuse an OCV that is not of the chemistry, which would supply the rest of the profile."""
-    soc = np.linspace(*np.clip(np.quantile(rows.soc, (0.02, 0.98)), 0.05, 0.95), SOC_BINS)
+    low, high = np.clip(np.quantile(rows.soc, (0.02, 0.98)), 0.05, 0.95)
+    soc = np.linspace(low, high, SOC_BINS)
 
     def ocv_v(profile: Profile) -> Array:
-        return np.interp(soc, profile.curves.soc, profile.curves.ocv_v)
+        return np.asarray(np.interp(soc, profile.curves.soc, profile.curves.ocv_v))
 
     def distance(profile: Profile) -> float:
         off_v = np.median(np.abs(ocv_v(fitted) - ocv_v(profile)))

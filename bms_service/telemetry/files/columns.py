@@ -135,8 +135,8 @@ _NAMES = {
 # As a last resort, any header with one of these words and none that makes it something else.
 _MENTIONS = {
     "time": r"\b(timestamp|datetime|date time)\b|^(time|date)\b(?! (to|left|remaining|zone))",
-    "voltage": r"\b(voltage|volts?)\b",
-    "current": r"\b(current|amps)\b",
+    "voltage": r"\b(voltage|volts?)\b|^u$",
+    "current": r"\b(current|amps)\b|^i$",
     "temperature": r"\b(batt?|battery|cell|pack)\b.*\btemp",
 }
 NOT_THE_READING = re.compile(
@@ -287,7 +287,8 @@ def _mentions(candidates: list[Column], quantity: str) -> Ranked:
     for column in candidates:
         text = " ".join(words(column.header))
         is_reading = quantity == "time" or not NOT_THE_READING.search(text)
-        if is_reading and re.search(_MENTIONS[quantity], text):
+        is_symbol = (quantity, column.header) == ("time", "t")
+        if is_symbol or (is_reading and re.search(_MENTIONS[quantity], text)):
             found.append(column)
     ours = [column for column in found if re.search("bat|cell|pack|bms", joined(column.header))]
     return [group for group in (ours, [c for c in found if c not in ours]) if group]

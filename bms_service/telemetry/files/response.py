@@ -53,11 +53,15 @@ def runs_both_ways(current_a: Numbers, voltage_v: Numbers) -> bool:
     """A current that is never negative plainly charges in some runs and discharges in others."""
     current_a, voltage = _scaled(current_a, voltage_v)
     starts, stops = _runs(current_a, voltage)
-    jumps = voltage[np.minimum(starts + 1, stops - 1)] - voltage[np.maximum(starts - 1, 0)]
-    trends = voltage[stops - 1] - voltage[np.minimum(starts + 1, stops - 1)]
-    agree = (np.abs(trends) > CLEAR_TREND) & ((jumps * np.sign(trends) > CLEAR) | (starts == 0))
     totals = np.append(0, np.cumsum(current_a))
     charges = totals[stops] - totals[starts]
+    # Each run is judged by its first half, as a charge ends at a constant voltage.
+    second = np.minimum(starts + 1, stops - 1)
+    middle = np.clip(np.searchsorted(totals, totals[starts] + charges / 2), second, stops - 1)
+    jumps = voltage[second] - voltage[np.maximum(starts - 1, 0)]
+    trends = voltage[middle] - voltage[second]
+    agree = (np.abs(trends) > CLEAR_TREND / 2) & ((jumps * np.sign(trends) > CLEAR) | (starts == 0))
+    agree &= (trends < 0) | (current_a[middle] > 0.9 * current_a[second])
     rising, falling = (charges[agree & (trends * way > 0)].sum() for way in (1, -1))
     return bool(min(rising, falling) > 0.15 * totals[-1] and rising + falling > 0.8 * totals[-1])
 
@@ -80,11 +84,12 @@ def _runs(current_a: Numbers, voltage: Numbers) -> tuple[NDArray[np.intp], NDArr
     edges = active[1:] != active[:-1]
     steady = active[1:] & active[:-1]
     # A turn moves the voltage by more than the current does when it starts or stops, and by far
-    # more than in the intervals on either side.
+    # more than in the intervals on either side. From a small current, any jump may be a turn.
     onsets = edges & (larger_a > 0.2 * _load_a(current_a))
     per_a = np.median(np.abs(jumps[onsets]) / larger_a[onsets]) if onsets.any() else 0.0
     sizes = np.pad(np.abs(jumps), 1)
-    least = np.maximum(1.2 * per_a * larger_a, 3 * np.maximum(sizes[2:], sizes[:-2]))
+    explained = np.where(current_a[1:] > 3 * current_a[:-1], 0, per_a * larger_a)
+    least = np.maximum(explained, 3 * np.maximum(sizes[2:], sizes[:-2]))
     turns = steady & (np.abs(jumps) > np.maximum(least, CLEAR_TREND))
     bounds = np.concatenate([[0], np.flatnonzero(edges | turns) + 1, [len(active)]])
     is_run = active[bounds[:-1]]

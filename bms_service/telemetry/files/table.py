@@ -268,8 +268,8 @@ class Table:
         (voltage_v, bad_voltage), (current_a, bad_current) = read[voltage], read[current]
         blank_v, blank_a = np.isnan(voltage_v), np.isnan(current_a)
         wanted = np.ones(len(grid), bool)
-        if (empty := blank_v & blank_a).any():
-            wanted &= ~(empty & np.isin(grid.first_bytes(), _REMARKS))
+        if (empty := blank_v & blank_a).any() or bad_time.any():
+            wanted &= ~((empty | bad_time) & np.isin(grid.first_bytes(), _REMARKS))
             rows = np.flatnonzero(bad_voltage & bad_current)
             texts = grid.texts(voltage.position, rows)
             wanted[rows] &= np.array([text != voltage.header for text in texts], bool)

@@ -171,6 +171,8 @@ class Timeline:
             self.times_s = self._parse(examples)[0]
         elif column.unit:
             self.how = f"in {column.unit.name}"
+        elif unit := _UNIT.get(columns.joined(spelling.split_unit(self.example)[1])):
+            self.how = f"in {unit.name}"
         elif self.start_s > FIRST_UNIX_S:
             self.how = "as Unix time"
         if "time" in known.units and not column.unit and self._is_formats_own():

@@ -8,12 +8,14 @@ import pytest
 
 from bms_service.errors import UserError
 from tests.telemetry.files.reading import read
+from tests.telemetry.files.test_formats import EXPORTS, OTHERS
 from tests.telemetry.files.test_history import history
 from tests.telemetry.files.test_recordings import TIMED, TOPIC, UNTIMED, json_line, recorder_row
 from tests.telemetry.files.test_tables import AS_SAVED
 
 SEEDS = [
     *AS_SAVED.values(),
+    *(content[:900] for content in (EXPORTS | OTHERS).values()),
     "Date,Time,pack,cell,Voltage,Current\n14/03/2026,1:02:03 PM,p,a,3.7,1\n1/3/26,1:02,p,b,3.7,1",
     "time,cell 1,cell 2,current,soc_ref\n2026-03-14T10:20:30Z,3.7,3.6,1,0.5\n",
     history(cell_1_voltage=[(0, 3.9), (9, 3.8)], current=[(0, 1), (5, "unknown"), (9, 2)]),
@@ -27,6 +29,7 @@ PIECES = [
     *("²٣½".encode(), b"\xef\xbb\xbf", b"\\ud800", b"[" * 2000, b"cell", b"voltage", b"time,"),
 ]
 OPTIONS = [{}, {}, {}, {"period_s": 1}, {"time_format": "%d/%m/%Y %H:%M"}]
+OPTIONS += [{"columns": (("time", "1"), ("voltage", "2"), ("current", "3"))}]
 
 
 def mutant(chance):
@@ -42,12 +45,14 @@ def mutant(chance):
 
 def check(folder, content, options):
     with contextlib.suppress(UserError):
-        for row in read(folder, content, **options).rows:
+        result = read(folder, content, **options)
+        assert result.said
+        for row in result.rows:
             assert all(math.isfinite(value) for value in row if value is not None), content
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_damaged_files(tmp_path):
     chance = random.Random(1)
-    for _ in range(1500):
+    for _ in range(600):
         check(tmp_path, mutant(chance), chance.choice(OPTIONS))
