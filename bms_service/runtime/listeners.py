@@ -1,5 +1,6 @@
-"""Listening sockets, with errors that say what to do."""
+"""Listening sockets, with errors that say what to do, and the HTTP server on one."""
 
+import asyncio
 import contextlib
 import errno
 import logging
@@ -11,6 +12,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from bms_service.errors import UserError
+from bms_service.runtime.http_clients import Clients
 from bms_service.runtime.mqtt.settings import Address
 
 _PORT_PATIENCE_S = 2.0  # A killed service's broker takes a moment to follow it.
@@ -39,14 +41,22 @@ async def http_server(address: Address, app: web.Application) -> AsyncIterator[A
     """Serve the application, and give the address that it got."""
     # Anyone on the port can send a bad request, and each would log a traceback.
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+    clients = Clients()
+    app.on_response_prepare.append(clients.on_response)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
-        listener = listen(address, HTTP_FIX)
-        await web.SockSite(runner, listener).start()
-        yield Address(address.host, listener.getsockname()[1])
+        with listen(address, HTTP_FIX) as listener:
+            assert runner.server
+            accepting = asyncio.create_task(clients.accept(listener, runner.server))
+            try:
+                yield Address(address.host, listener.getsockname()[1])
+            finally:
+                accepting.cancel()
+                await asyncio.wait([accepting])
     finally:
         await runner.cleanup()
+        clients.drop_all()
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:

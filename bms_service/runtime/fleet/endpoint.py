@@ -1,12 +1,15 @@
 """`/metrics` and `/healthz` for the bridge and the workers, from a thread of their own."""
 
+import asyncio
 import contextlib
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from aiohttp import web
 
 from bms_service.outputs.metrics import CONTENT_TYPE
-from bms_service.runtime.listeners import HTTP_FIX, listen
+from bms_service.runtime.listeners import http_server
 from bms_service.runtime.mqtt.settings import Address
 
 
@@ -14,36 +17,43 @@ from bms_service.runtime.mqtt.settings import Address
 def serving(
     address: Address, metrics: Callable[[], Iterable[bytes]], healthy: Callable[[], bool]
 ) -> Iterator[Address]:
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 30
+    async def scrape(request: web.Request) -> web.StreamResponse:
+        pieces = await asyncio.to_thread(metrics)  # It may wait for the worker's lock.
+        response = web.StreamResponse(headers={"Content-Type": CONTENT_TYPE})
+        with contextlib.suppress(ConnectionError):  # The client left.
+            await response.prepare(request)
+            for piece in pieces:
+                await response.write(piece)
+        return response
 
-        def do_GET(self) -> None:
-            path = self.path.partition("?")[0]
-            if path == "/metrics":
-                self._reply(200, CONTENT_TYPE, metrics())
-            elif path != "/healthz":
-                self._reply(404, "text/plain", [b"try /metrics or /healthz\n"])
-            elif healthy():
-                self._reply(200, "text/plain", [b"ok\n"])
-            else:
-                self._reply(503, "text/plain", [b"not connected\n"])
+    async def health(_: web.Request) -> web.Response:
+        if healthy():
+            return web.Response(text="ok\n")
+        return web.Response(text="not connected\n", status=503)
 
-        def _reply(self, status: int, kind: str, pieces: Iterable[bytes]) -> None:
-            with contextlib.suppress(OSError):  # The client left.
-                self.send_response(status)
-                self.send_header("Content-Type", kind)
-                self.end_headers()
-                self.wfile.writelines(pieces)
+    async def other(_: web.Request) -> web.Response:
+        return web.Response(text="try /metrics or /healthz\n", status=404)
 
-        def log_message(self, *_: object) -> None:
-            """A scrape is no news."""
-
-    listener = listen(address, HTTP_FIX)
-    with ThreadingHTTPServer(address, Handler, bind_and_activate=False) as server:
-        server.socket.close()
-        server.socket = listener
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    app = web.Application()
+    app.router.add_get("/metrics", scrape, allow_head=False)
+    app.router.add_get("/healthz", health)
+    app.router.add_get("/{path:.*}", other)
+    server = contextlib.AsyncExitStack()
+    with _loop_in_a_thread() as run:
         try:
-            yield Address(address.host, listener.getsockname()[1])
+            yield run(server.enter_async_context(http_server(address, app)))
         finally:
-            server.shutdown()
+            run(server.aclose())
+
+
+@contextlib.contextmanager
+def _loop_in_a_thread() -> Iterator[Callable[[Any], Any]]:
+    """Gives a function that runs a coroutine there, and waits for its result."""
+    with contextlib.closing(asyncio.new_event_loop()) as loop:
+        thread = threading.Thread(target=loop.run_forever, daemon=True)
+        thread.start()
+        try:
+            yield lambda job: asyncio.run_coroutine_threadsafe(job, loop).result()
+        finally:
+            loop.call_soon_threadsafe(loop.stop)
+            thread.join()

@@ -115,6 +115,12 @@ class Session:
         if link and self.live.is_set():
             link.send(self._intake.decoder.keepalives(time.time()))
 
+    def announce_loss(self) -> None:
+        """Publish when the stored state was lost, if it ever was. Each connection does it too."""
+        if self._link and (lost_s := self._status.state_lost_time_s) is not None:
+            notice = orjson.dumps({"time_s": lost_s, "advice": f"{LOSS_ADVICE}."})
+            self._link.send([(f"{self._settings.prefix}/state_lost", notice)], qos=1, retain=True)
+
     async def _connect(self, stack: contextlib.AsyncExitStack) -> Link:
         if isinstance(self._stored, SessionFile):
             await leave_the_originals_session(self._settings, self._stored)
@@ -165,9 +171,7 @@ class Session:
         await link.subscribe(topics)
         await self._catch_up(link)
         link.send([(self._status_topic, b"online")], qos=1, retain=True)
-        if (lost_s := self._status.state_lost_time_s) is not None:
-            notice = orjson.dumps({"time_s": lost_s, "advice": f"{LOSS_ADVICE}."})
-            link.send([(f"{self._settings.prefix}/state_lost", notice)], qos=1, retain=True)
+        self.announce_loss()
         self._status.connected = True
         self.live.set()
         self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
