@@ -41,3 +41,12 @@ class FleetSettings(BaseModel):
     @property
     def estimates_topic(self) -> str:
         return f"{self.name}-estimates"
+
+    @property
+    def workers_group(self) -> str:
+        return f"{self.name}-workers"
+
+    @property
+    def changelog_topic(self) -> str:
+        """The engine makes and names it."""
+        return f"changelog__{self.workers_group}--{self.samples_topic}--default"

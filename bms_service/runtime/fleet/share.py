@@ -101,7 +101,7 @@ class Share:
         accepted, rejected = pipeline.accepted_total, dict(pipeline.rejections.counts)
         values = stored.read_records(store)
         rows = [row for value in values for row in records.parse(pack.encode(), value)[1]]
-        if numbered := self._numbered(pack, rows):
+        if numbered := self._numbered(pack, rows, stored=True):
             pipeline.step(records.as_samples(numbered))
         pipeline.accepted_total, self._roster.max_cells = accepted, limit
         pipeline.rejections.counts.update(rejected)
@@ -109,11 +109,11 @@ class Share:
             self._packs[pack] = partition, stored
         return partition, stored
 
-    def _numbered(self, pack: str, rows: list[Row]) -> list[tuple[Any, ...]]:
+    def _numbered(self, pack: str, rows: list[Row], stored: bool = False) -> list[tuple[Any, ...]]:
         numbered = []
         for row in rows:
             try:
-                numbered.append((self._roster.enrol(pack, row[0]), *row[1:]))
+                numbered.append((self._roster.enrol(pack, row[0], stored=stored), *row[1:]))
             except Refused as refused:
                 self.pipeline.rejections.add(refused.reason, str(refused))
         return numbered

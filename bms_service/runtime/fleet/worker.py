@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from confluent_kafka import KafkaException, TopicPartition
-from quixstreams import Application, State, message_context
+from quixstreams import State, message_context
 from quixstreams.exceptions import QuixException
 from quixstreams.sinks import BaseSink
 from quixstreams.state.exceptions import InvalidStoreChangelogOffset
-from quixstreams.state.rocksdb import RocksDBOptions
 
 from bms_service.errors import UserError
 from bms_service.outputs import metrics
@@ -25,6 +24,14 @@ from bms_service.runtime.compiling import compilation_announced
 from bms_service.runtime.config import Config, default_state_dir
 from bms_service.runtime.fleet import kafka
 from bms_service.runtime.fleet.endpoint import serving
+from bms_service.runtime.fleet.engine import (
+    OUTAGE_S,
+    Engine,
+    check_engine,
+    make_engine,
+    unsupported,
+)
+from bms_service.runtime.fleet.offsets import restore_offsets
 from bms_service.runtime.fleet.share import Share
 from bms_service.runtime.fleet.stored import Place
 from bms_service.runtime.quiet_log import QuietLog
@@ -36,9 +43,6 @@ TICK_S = 1.0
 LAG_TICKS = 10
 """A cell is stale only by the longest lag in this many ticks: partitions catch up in turns."""
 MIN_COMMIT_S = 0.25
-OUTAGE_S = 120.0  # Without Kafka for this long, the worker exits.
-# For each partition. The engine's 64 MB and 1 GB suit a store that is read, and ours seldom is.
-STORE_OPTIONS = RocksDBOptions(write_buffer_size=2 << 20, block_cache_size=1 << 20)
 
 
 class Worker(BaseSink):
@@ -64,6 +68,8 @@ class Worker(BaseSink):
         self._ticked_s = time.monotonic()
 
     def take(self, value: bytes, key: bytes, time_ms: int, _headers: object, state: State) -> None:  # type: ignore[type-arg]
+        if self.partitions is None:
+            raise unsupported("it gave a record without telling of a rebalance")
         context = message_context()
         with self._lock:
             self._share.take(key, value, context.partition, Place(context.offset, time_ms), state)
@@ -99,6 +105,8 @@ class Worker(BaseSink):
                 self._writer.write(self._share.news())
 
     def assigned(self, partitions: list[TopicPartition]) -> None:
+        if self.partitions is not None:  # What it holds may be out of date, whatever it was told.
+            self.revoked()
         self.partitions = sum(p.topic == self._config.fleet.samples_topic for p in partitions)
         log.info("holding %d partitions", self.partitions)
 
@@ -137,22 +145,9 @@ def commit_interval_s(config: Config) -> float:
     return max(config.mqtt.publish_interval_s, MIN_COMMIT_S)
 
 
-class _Engine(Application):
-    """Quix has no public hook for a rebalance. Its assignor revokes all partitions each time."""
-
-    worker: Worker
-
-    def _on_assign(self, consumer: Any, topic_partitions: list[TopicPartition]) -> None:
-        super()._on_assign(consumer, topic_partitions)
-        self.worker.assigned(topic_partitions)
-
-    def _revoke_state_partitions(self, topic_partitions: list[TopicPartition]) -> None:
-        self.worker.revoked()
-        super()._revoke_state_partitions(topic_partitions)
-
-
 def run_worker(config: Config) -> None:
     """Work until SIGTERM or SIGINT."""
+    check_engine()
     cluster_id = kafka.ensure_topics(config.fleet)
     folder = (config.state_dir or default_state_dir()) / "fleet"
     with contextlib.ExitStack() as stack:
@@ -164,6 +159,7 @@ def run_worker(config: Config) -> None:
         log.info("metrics on http://%s/metrics", address)
         stack.enter_context(_ticking(worker.tick))
         try:
+            restore_offsets(config.fleet)
             engine = _build(config, worker, folder, cluster_id)
             gc.freeze()  # Otherwise each full collection walks all of numba.
             engine.run()
@@ -183,37 +179,13 @@ def run_worker(config: Config) -> None:
             ) from None
 
 
-def _build(config: Config, worker: Worker, folder: Path, cluster_id: str) -> Application:
-    fleet = config.fleet
-    # Below this level librdkafka warns of each consumer setting that reaches a producer.
-    both: dict[str, Any] = {"log_level": 3} | fleet.client
-    # Tansu gives the start of the last batch as a partition's end, and recovery goes by the end.
-    quirks = {"batch.num.messages": 1} if cluster_id.startswith("tansu") else {}
-    engine = _Engine(
-        fleet.kafka,
-        consumer_group=f"{fleet.name}-workers",
-        auto_offset_reset="earliest",
-        commit_interval=commit_interval_s(config),
-        consumer_poll_timeout=MIN_COMMIT_S,
-        consumer_extra_config=kafka.CONSUMER_DEFAULTS | both,
-        producer_extra_config=quirks | both,
-        on_consumer_error=_raise_quietly,
-        on_processing_error=_raise_quietly,
-        state_dir=folder,
-        rocksdb_options=STORE_OPTIONS,
-        broker_availability_timeout=OUTAGE_S,
-        loglevel=None,
-    )
-    engine.worker = worker
-    topic = engine.topic(fleet.samples_topic, value_deserializer="bytes")
+def _build(config: Config, worker: Worker, folder: Path, cluster_id: str) -> Engine:
+    engine = make_engine(config.fleet, commit_interval_s(config), folder, cluster_id)
+    engine.assigned, engine.revoked = worker.assigned, worker.revoked
+    topic = engine.topic(config.fleet.samples_topic, value_deserializer="bytes")
     stream = engine.dataframe(topic).filter(worker.has_content, metadata=True)
     stream.update(worker.take, stateful=True, metadata=True).sink(worker)
     return engine
-
-
-def _raise_quietly(*_: object) -> bool:
-    """The engine's own handlers log a traceback before they raise."""
-    return False
 
 
 @contextlib.contextmanager
