@@ -21,8 +21,9 @@ from bms_service.runtime.mqtt.settings import MqttSettings
 log = logging.getLogger(__name__)
 
 QUEUE_BYTES = 32 << 20
-"""Past this the oldest message goes, so a client that never returns blocks nobody."""
-_MESSAGES, _SESSIONS = "$MQTT_msgs", "$MQTT_sess"
+RETAINED_BYTES = 12 << 20
+"""Past either the oldest message goes. A full store would stop QoS 1 for every client."""
+_MESSAGES, _RETAINED, _SESSIONS = "$MQTT_msgs", "$MQTT_rmsgs", "$MQTT_sess"
 _NO_SUCH_MESSAGE = 10037
 _PROBE = "$bms/probe"  # No wildcard matches a topic that starts with $.
 _TIMEOUT_S = 30.0
@@ -63,7 +64,8 @@ async def put_in_order(mqtt: MqttSettings, nats_port: int) -> None:
                 writer.write(b"CONNECT " + options + b"\r\nSUB reply 1\r\n")
                 api = Api(reader, writer)
                 await _repair(api)
-                await _bound_queue(api)
+                await _bound(api, _MESSAGES, QUEUE_BYTES)
+                await _bound(api, _RETAINED, RETAINED_BYTES)
             await link.subscribe([_PROBE])
             link.send([(_PROBE, b"")], qos=1)
             link.ack(await link.receive())
@@ -92,9 +94,9 @@ async def _repair(api: Api) -> None:
             await api.ask(subject, stream_name=_MESSAGES, config=config)
 
 
-async def _bound_queue(api: Api) -> None:
-    config = (await api.ask(f"STREAM.INFO.{_MESSAGES}"))["config"]
-    await api.ask(f"STREAM.UPDATE.{_MESSAGES}", **config | {"max_bytes": QUEUE_BYTES})
+async def _bound(api: Api, stream: str, max_bytes: int) -> None:
+    config = (await api.ask(f"STREAM.INFO.{stream}"))["config"]
+    await api.ask(f"STREAM.UPDATE.{stream}", **config | {"max_bytes": max_bytes})
 
 
 async def _consumers(api: Api) -> dict[str, dict[str, Any]]:

@@ -91,8 +91,9 @@ def test_a_store_that_cannot_be_mended_is_dropped(settings, tmp_path, caplog):
     assert "sessions are damaged" in caplog.text
 
 
-def test_a_client_that_never_returns_blocks_nobody(settings, tmp_path, monkeypatch):
-    monkeypatch.setattr(jetstream, "QUEUE_BYTES", jetstream.QUEUE_BYTES // 16)
+def test_neither_an_absent_client_nor_retained_messages_fill_it(settings, tmp_path, monkeypatch):
+    for limit in ("QUEUE_BYTES", "RETAINED_BYTES"):
+        monkeypatch.setattr(jetstream, limit, getattr(jetstream, limit) // 16)
     monkeypatch.setattr(module, "_CONFIG", module._CONFIG.replace("48MB", "3MB"))
 
     async def scenario():
@@ -100,9 +101,13 @@ def test_a_client_that_never_returns_blocks_nobody(settings, tmp_path, monkeypat
         async with embedded_broker(settings, tmp_path), connect(settings, "here") as link:
             await link.subscribe(["t"])
             for turn in range(100):
+                link.send([(f"kept/{turn}", bytes(50_000))], retain=True)
                 link.send([("t", b"%d" % turn * 50_000)], qos=1)
                 while not (await receive(link, 1))[-1].payload.endswith(b"%d" % turn):
                     pass
+            await link.subscribe(["kept/#"], qos=0)
+            while "kept/99" not in [message.topic for message in await receive(link, 1)]:
+                pass
         return await come_back(settings, tmp_path)
 
     *queued, _ = run(scenario())

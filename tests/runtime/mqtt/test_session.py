@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 
 import pytest
 
@@ -9,6 +10,7 @@ from bms_service.outputs.service_status import ServiceStatus
 from bms_service.runtime.mqtt.connection import Backoff, connect
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.storage.session_file import SessionFile
+from testbed.support import program
 from tests.runtime.mqtt.support import attending, receive, run, until
 
 
@@ -109,3 +111,19 @@ def test_a_lost_state_is_published_and_retained(mosquitto, tmp_path):
 
     message = run(scenario())
     assert message.retain and json.loads(message.payload)["time_s"] == 1.7e9
+
+
+def test_a_client_of_mqtt_5_shares_mosquitto_with_the_service(mosquitto, tmp_path):
+    """As Home Assistant does."""
+    options = ["-V", "5", "-q", "1", "-h", "127.0.0.1", "-p", str(mosquitto.port)]
+
+    async def scenario():
+        async with attending(MqttSettings(broker=mosquitto.url), tmp_path) as service:
+            await service.link.drain()
+            message = ["-t", "bms/a/telemetry", "-m", "1", "-D", "publish", "content-type", "x"]
+            subprocess.run([program("mosquitto_pub"), *options, *message], check=True)
+            await until(lambda: service.payloads == [b"1"])
+            status = ["-t", "bms/status", "-C", "1", "-W", "60"]
+            return subprocess.check_output([program("mosquitto_sub"), *options, *status])
+
+    assert run(scenario()) == b"online\n"
