@@ -10,16 +10,13 @@ import typer
 
 from bms_service.cli import file_options as files
 from bms_service.cli import options
+from bms_service.cli.terminal import say
 from bms_service.errors import UserError
 
 if TYPE_CHECKING:
     from bms_service.runtime.config import Config
     from bms_service.runtime.setup.check_report import Review
-    from bms_service.runtime.setup.plausibility import Cell
     from bms_service.runtime.setup.survey import Survey
-
-_MOST_PACKS = 20
-_MOST_NAMES = 4
 
 
 def command(
@@ -31,6 +28,7 @@ def command(
     duration: Annotated[
         float, typer.Option(metavar="S", help="How long to listen; 0 checks the configuration.")
     ] = 20.0,
+    topic: options.TopicOption = None,
     profile: options.ProfileOption = None,
     capacity_ah: options.CapacityOption = None,
     empty_v: options.EmptyOption = None,
@@ -41,13 +39,23 @@ def command(
     period_s: files.PeriodOption = None,
     time_format: files.TimeFormatOption = None,
 ) -> None:
-    """Check the configuration and a file or live traffic. Exits with 1 if it finds a problem."""
+    """Check the configuration and a file or live traffic. Exits with 1 if it finds a problem.
+
+    Current must come out positive on discharge. Switch a load on and off while this listens, and
+    it proves the sign.
+
+    \b
+        bms check --config bms.toml
+        bms check log.csv --profile lfp --capacity-ah 100
+    """
     from bms_service.runtime.config import load_config
     from bms_service.runtime.setup.check_report import review
     from bms_service.runtime.setup.survey import survey_file
 
     if file and broker:
         raise UserError("give a FILE or --broker, not both")
+    if file and file.suffix.lower() == ".toml":
+        raise UserError(f"{file} is no log. To check a configuration: bms check --config {file}")
     if not 0 <= duration <= 86400:
         raise UserError(f"--duration {duration:g}: give 0 to 86400 seconds")
     cell = options.cell_flags(
@@ -68,11 +76,11 @@ def command(
         with files.progress_bar(file) as progress:
             survey = survey_file(file, settings, table, progress)
     elif duration:
-        survey = _listen(settings, duration)
+        survey = _listen(settings, duration, options.topic_filters(topic))
     if survey:
         result = review(survey)
         _print(survey, result)
-        raise typer.Exit(int(any(finding.problem for finding in result.findings)))
+        raise typer.Exit(int(result.has_problem))
 
 
 def _check_files(config: "Config", with_login: bool) -> None:
@@ -86,13 +94,14 @@ def _check_files(config: "Config", with_login: bool) -> None:
         config.mqtt.tls_context()
 
 
-def _listen(config: "Config", duration_s: float) -> "Survey | None":
+def _listen(config: "Config", duration_s: float, topics: list[str]) -> "Survey | None":
     from bms_service.runtime.mqtt.connection import BrokerError
-    from bms_service.runtime.setup.survey import survey_broker
+    from bms_service.runtime.setup.listen import Listening, listen
+    from bms_service.runtime.setup.survey import survey_heard
 
     print(f"Listening to {config.mqtt.address} for {duration_s:g} s...", file=sys.stderr)
     try:
-        return asyncio.run(survey_broker(config, duration_s))
+        return survey_heard(config, asyncio.run(listen(config, Listening(duration_s, topics))))
     except BrokerError as error:
         if config.mqtt.broker or error.refused:
             raise
@@ -103,44 +112,28 @@ def _listen(config: "Config", duration_s: float) -> "Survey | None":
 
 
 def _print(survey: "Survey", result: "Review") -> None:
+    from bms_service.runtime.setup.describe import MOST_SHOWN, pack_line
+    from bms_service.runtime.setup.findings import counted, lines
+
+    say(survey.account.lines())
     judged = f", judged by the first {len(survey.samples):,}"
     print(
-        f"{_count(survey.total, 'sample')} of {_count(len(survey.roster), 'cell')}"
+        f"{counted(survey.total, 'sample')} of {counted(len(survey.roster), 'cell')}"
         f"{judged if len(survey.samples) < survey.total else ''}."
     )
-    for pack, cells in list(result.packs.items())[:_MOST_PACKS]:
-        print(f"  {pack}: {_describe(cells)}")
-    if len(result.packs) > _MOST_PACKS:
-        print(f"  and {len(result.packs) - _MOST_PACKS} more packs")
+    shown = list(result.packs.items())[:MOST_SHOWN]
+    say(f"  {pack}: {pack_line(circuits)}" for pack, circuits in shown)
+    if len(result.packs) > MOST_SHOWN:
+        print(f"  and {len(result.packs) - MOST_SHOWN} more packs")
 
-    print()
-    for finding, names in sorted(result.findings.items(), key=lambda item: not item[0].problem):
-        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-        about = f" ({', '.join(names[:_MOST_NAMES])}{more})" if any(names) else ""
-        print(f"{'Problem' if finding.problem else 'Note'}{about}: {finding.what}.")
-        if finding.fix:
-            print(f"  Fix: {finding.fix}.")
-    if not any(finding.problem for finding in result.findings):
+    say(["", *lines(result.findings)])
+    if not result.has_problem:
         print("No problem found.")
-
     if result.sources:
-        print("\n# For the configuration, in place of any entry for the same source:")
+        print("\n# For the configuration, in place of any entry for the same source or pack:")
         for entry in result.sources:
             print(f"\n[[sources]]\n{tomli_w.dumps(entry)}", end="")
-        for pack in sorted(set(result.separate) - survey.config.packs.keys()):
-            if len(result.packs.get(pack, ())) > 1:
-                print(f"\n{tomli_w.dumps({'packs': {pack: {'in_string': False}}})}", end="")
-
-
-def _describe(cells: "list[Cell]") -> str:
-    def span(name: str) -> str:
-        low = min(cell.samples[name].min() for cell in cells)
-        return f"{low:.4g} to {max(cell.samples[name].max() for cell in cells):.4g}"
-
-    period_s = max(cell.diagnosis.period_s or 0 for cell in cells)
-    pace = f", every {period_s:.3g} s" if period_s else ""
-    return f"{_count(len(cells), 'cell')}, {span('voltage_v')} V, {span('current_a')} A{pace}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+        for pack, keys in result.settings.items():
+            table = survey.config.packs.get(pack)
+            kept = table.model_dump(exclude_unset=True) if table else {}
+            print(f"\n{tomli_w.dumps({'packs': {pack: kept | keys}})}" if keys else "", end="")

@@ -9,11 +9,12 @@ from typing import Annotated
 import typer
 
 from bms_service.errors import UserError
+from bms_service.runtime.daemon.systemd import adopt_unit_environment
 
 # Each is a module of this package with a `command`: a function, or a Typer of subcommands.
 COMMANDS = (
-    "demo", "run", "replay", "record", "check", "fit", "fit-ageing", "gains", "export-profile",
-    "bridge", "fleet",
+    "demo", "init", "run", "replay", "record", "check", "fit", "fit-ageing", "gains",
+    "export-profile", "bridge", "fleet",
 )  # fmt: skip
 
 
@@ -53,6 +54,7 @@ def _build(names: tuple[str, ...]) -> typer.Typer:
 
 
 def main() -> None:
+    adopt_unit_environment(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A name may be past the output's encoding.
             stream.reconfigure(errors="backslashreplace")

@@ -1,5 +1,6 @@
 """Options that several commands share. Each defaults to None: not given."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,8 @@ from pydantic import ValidationError
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings, EstimatorName
 
+_FILTER = re.compile(r"((\+|[^+#/]*)/)*(\+|#|[^+#/]*)")
+
 
 def _cell(flag: str, metavar: str | None, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Cell options")
@@ -16,7 +19,11 @@ def _cell(flag: str, metavar: str | None, text: str) -> Any:
 
 ProfileOption = Annotated[
     str | None,
-    _cell("--profile", "NAME|FILE", "A fitted profile, or li-ion (the default), lfp or lead-acid."),
+    _cell(
+        "--profile",
+        "NAME|FILE",
+        "li-ion (the default), lfp, lead-acid, lto, sodium-ion, or a fitted profile.",
+    ),
 ]
 CapacityOption = Annotated[
     float | None, _cell("--capacity-ah", "X", "Rated capacity: the 100 % of SoH.")
@@ -42,6 +49,10 @@ ConfigOption = Annotated[
 BrokerOption = Annotated[
     str | None, typer.Option("--broker", metavar="URL", help="Such as mqtt://localhost:1883.")
 ]
+TopicOption = Annotated[
+    list[str] | None,
+    typer.Option("--topic", metavar="FILTER", help="Only these topics. Repeat it."),
+]
 HttpOption = Annotated[
     str | None,
     typer.Option("--http", metavar="HOST:PORT", help="For the page and metrics: 127.0.0.1:9780."),
@@ -49,6 +60,15 @@ HttpOption = Annotated[
 StateDirOption = Annotated[
     Path | None, typer.Option("--state-dir", metavar="DIR", help="Where learned state is kept.")
 ]
+
+
+def topic_filters(topics: list[str] | None) -> list[str]:
+    for wanted in topics or ():
+        if not (wanted and wanted.isprintable() and _FILTER.fullmatch(wanted)):
+            raise UserError(
+                f"--topic {wanted!r} is no MQTT filter. Write it as tele/+/SENSOR or bms/#."
+            )
+    return topics or []
 
 
 def check_profile_out(out: Path) -> None:

@@ -1,6 +1,6 @@
 """What a survey shows to be wrong, in words, and the configuration that puts it right."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,68 +8,78 @@ from typing import Any
 import numpy as np
 
 from bms_service.runtime.setup.findings import Finding
-from bms_service.runtime.setup.plausibility import Cell, Circuit, circuits, implausible
+from bms_service.runtime.setup.plausibility import (
+    UNSIGNED,
+    Circuit,
+    circuits,
+    implausible,
+    in_turn,
+)
 from bms_service.runtime.setup.survey import Survey
+from bms_service.telemetry.recognition.battery import Battery
 from bms_service.telemetry.rejections import REASONS
 from bms_service.telemetry.samples import CLIPPED
 from bms_service.telemetry.sources.presets import NO_PRESET
 from bms_service.telemetry.sources.readings import Quantity
-from bms_service.telemetry.sources.recognise import current_topics
 from bms_service.telemetry.sources.settings import Source
 
 SLOW_S = 45.0
 """A sensor that sends one reading, not a mean, misses whole loads at a slower pace than this."""
 _TOLERATED = 0.01  # The share of input that may be rejected without being a problem.
 
+UNKNOWN_SIGN = Finding(
+    "these samples do not show which way the current counts, so its sign is unproven",
+    "switch a load on and off a few times while `bms check` listens; discharge must be positive",
+    False,
+)
+
 
 @dataclass
 class Review:
-    packs: dict[str, list[Cell]] = field(default_factory=lambda: defaultdict(list))
+    packs: dict[str, list[Circuit]] = field(default_factory=lambda: defaultdict(list))
     findings: dict[Finding, list[str]] = field(default_factory=lambda: defaultdict(list))
     """Each with the names that it is about."""
     sources: list[dict[str, Any]] = field(default_factory=list)
     """The `[[sources]]` entries that are new or changed."""
-    separate: list[str] = field(default_factory=list)
-    """New packs whose cells each have a current of their own."""
+    settings: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))
+    """By pack, the keys of its table that are new or changed."""
+
+    @property
+    def has_problem(self) -> bool:
+        return any(finding.problem for finding in self.findings)
 
 
 def review(survey: Survey) -> Review:
-    result = Review()
-    entries = {source: source.given() for source in survey.sources if source.is_mapping}
-    decoder = survey.decoder(survey.sources)
-    owners = _owners(survey)
-    corrections: dict[tuple[str, str, float], list[str]] = defaultdict(list)
+    result, decoder, owners = Review(), survey.decoder(), _owners(survey)
+    batteries = {survey.pack_of(each) or each.name: each for each in survey.site.batteries}
 
     def shunt_ohm(pack: str, cell: str) -> float:
         mapped = owners[pack].shunt_ohm if pack in owners else 0.0
         return decoder.corrections_of(pack, cell).shunt_ohm + mapped
 
-    for circuit in circuits(survey.samples, survey.roster, survey.config, shunt_ohm):
-        pack = circuit.pack
-        result.packs[pack] += circuit.cells
-        sensor = _of_sensor(circuit, owners.get(pack), survey.listened_s)
-        for finding in (*implausible(circuit, {}), *sensor):
+    corrections: dict[tuple[str, str, float], list[str]] = defaultdict(list)
+    for circuit in circuits(survey.samples, survey.roster, survey.config, owners, shunt_ohm):
+        pack, source, battery = circuit.pack, owners.get(circuit.pack), batteries.get(circuit.pack)
+        if source and battery:
+            gain = source.current_gain * decoder.corrections_of(pack, "").current_gain
+            circuit = _with_witness(circuit, source, gain, battery)
+        result.packs[pack].append(circuit)
+        sensor = _of_sensor(circuit, source, battery, survey)
+        for finding in (*implausible(circuit, survey.account), *sensor):
             result.findings[finding] += circuit.names
+            result.settings[pack] |= dict(finding.settings)
             if finding.correction:
                 corrections[pack, *finding.correction] += [cell.name for cell in circuit.cells]
-
-    extra: dict[tuple[str, str | None], dict[str, Any]] = {}
-    for (pack, key, factor), cells in corrections.items():
-        source = owners.get(pack)
-        if len(cells) < len(result.packs[pack]) and not _is_shared(result.packs[pack], key):
-            for cell in cells:
-                entry = extra.setdefault((pack, cell), {"pack": pack, "cell": cell})
-                entry[key] = _corrected(decoder.corrections_of(pack, cell), key, factor)
-        elif source and not source.captures("voltage", "{pack}"):
-            entries[source][key] = _corrected(source, key, factor)
-        else:
-            entry = extra.setdefault((pack, None), {"pack": pack})
-            entry[key] = _corrected(decoder.corrections_of(pack, cells[0]), key, factor)
-    changed = [e for source, e in entries.items() if source in survey.found or e != source.given()]
-    result.sources = [*changed, *extra.values()]
-    result.separate = [s.pack_name for s in survey.found if not s.traits.in_string]
-    for finding, name in _of_input(survey, {owners.get(pack) for pack in result.packs}):
-        result.findings[finding].append(name)
+    for finding, name in (*_of_batteries(survey), *_of_input(survey, owners, set(result.packs))):
+        if not (finding in result.findings and finding == UNSIGNED):
+            result.findings[finding].append(name)
+    if survey.account.headers:  # A table's fixes are flags.
+        result.settings.clear()
+    else:
+        result.sources = _entries(survey, owners, corrections, result)
+    for battery in survey.found:
+        if len(battery.layout.currents) > 1 and not battery.is_string:
+            result.settings[battery.name]["in_string"] = False
     return result
 
 
@@ -78,15 +88,45 @@ def _owners(survey: Survey) -> dict[str, Source]:
     owners = {}
     for source in (source for source in survey.sources if source.is_mapping):
         voltage = Quantity(source, "voltage").topic
-        for names in filter(None, map(voltage.match, survey.traffic)):
+        for names in filter(None, map(voltage.match, survey.traffic.topics)):
             owners[names.pack or source.pack_name] = source
     return owners
 
 
-def _is_shared(cells: list[Cell], key: str) -> bool:
-    """Whether it is about a current that all the cells have in common."""
-    peaks = {(cell.samples["current_a"].min(), cell.samples["current_a"].max()) for cell in cells}
-    return key != "voltage_scale" and len(peaks) == 1
+def _with_witness(circuit: Circuit, source: Source, gain: float, battery: Battery) -> Circuit:
+    """The bridge's other readings may prove a sign that the cells' samples leave open."""
+    same = all(source.topics(q) == battery.source.topics(q) for q in ("current", "direction"))
+    if circuit.response.reversed is not None or circuit.response.unsigned:
+        return circuit
+    if not (same and battery.sign_proven and len(battery.layout.currents) == 1):
+        return circuit
+    wrong = gain * battery.source.current_gain < 0
+    return circuit._replace(response=circuit.response._replace(reversed=wrong, ohm=None))
+
+
+def _entries(
+    survey: Survey,
+    owners: dict[str, Source],
+    corrections: dict[tuple[str, str, float], list[str]],
+    result: Review,
+) -> list[dict[str, Any]]:
+    decoder = survey.decoder()
+    entries = {source: source.given() for source in survey.sources}
+    extra: dict[tuple[str, str | None], dict[str, Any]] = {}
+    for (pack, key, factor), cells in corrections.items():
+        source = owners.get(pack)
+        if len(cells) < sum(len(circuit.cells) for circuit in result.packs[pack]):
+            for cell in cells:
+                entry = extra.setdefault((pack, cell), {"pack": pack, "cell": cell})
+                entry[key] = _corrected(decoder.corrections_of(pack, cell), key, factor)
+        elif source and not source.captures("voltage", "{pack}"):
+            entries[source][key] = _corrected(source, key, factor)
+        else:
+            entry = extra.setdefault((pack, None), {"pack": pack})
+            entry[key] = _corrected(decoder.corrections_of(pack, cells[0]), key, factor)
+    configured = survey.config.sources
+    changed = [e for s, e in entries.items() if s not in configured or e != s.given()]
+    return [*changed, *extra.values()]
 
 
 def _corrected(source: Source, key: str, factor: float) -> bool | float:
@@ -96,62 +136,106 @@ def _corrected(source: Source, key: str, factor: float) -> bool | float:
 
 
 def _of_sensor(
-    circuit: Circuit, source: Source | None, listened_s: float | None
+    circuit: Circuit, source: Source | None, battery: Battery | None, survey: Survey
 ) -> Iterator[Finding]:
-    cell, expected, sign = circuit.typical, circuit.expected, circuit.response.reversed
+    cell, expected, response = circuit.typical, circuit.expected, circuit.response
     seen, traits = cell.diagnosis, source.traits if source else NO_PRESET
-    if seen.step_v == 1:
-        finer = traits.finer if traits != NO_PRESET else f"{traits.finer} (Tasmota: VoltRes 3)"
-        yield Finding("the voltage comes in whole volts", finer)
-    elif seen.step_v:
-        too_coarse = seen.step_v * 4.2 / expected.full_v > 0.05
-        yield Finding(f"the voltage comes in steps of {seen.step_v} V", traits.finer, too_coarse)
-
+    finer, faster = traits.finer, traits.faster
+    if survey.account.headers:
+        finer, faster = "log it with three decimals", "log it every few seconds"
+    if seen.step_v == 1 and seen.voltage_v < 100:
+        tasmota = traits == NO_PRESET and not survey.account.headers
+        yield Finding("the voltage comes in whole volts", finer + tasmota * " (Tasmota: VoltRes 3)")
+    elif seen.step_v and (step_v := seen.step_v * 3.7 / max(seen.voltage_v, 1)) > 0.005:
+        yield Finding(f"the voltage comes in steps of {seen.step_v} V", finer, step_v > 0.05)
     if seen.too_much_shunt:
         what = f"shunt_ohm = {expected.shunt_ohm:g} adds back more than the voltage drops"
         yield Finding(what, "set shunt_ohm to the real shunt, or to 0 if the cell is on IN-")
-    if sign:
-        if expected.shunt_ohm and "shunt_ohm" in traits.keys:
-            what = "so the cell is on IN-, where the voltage has no shunt drop to add back"
-            yield Finding(what, "set shunt_ohm = 0", True, ("shunt_ohm", 0))
-    elif sign is None and seen.step_v != 1:
-        fix = "switch a load on and off a few times while checking; discharge must be positive"
-        yield Finding("these samples do not show which way the current counts", fix, False)
-    if (cell.samples["flags"] & CLIPPED).any():
+    elif (
+        expected.shunt_ohm and expected.shunt_ohm * response.peak_a > 0.4 and not response.reversed
+    ):
+        what = f"shunt_ohm = {expected.shunt_ohm:g} adds back more than an INA219 can measure"
+        yield Finding(what, "set shunt_ohm to the real shunt, or to 0", not seen.too_much_current)
+    if response.reversed and expected.shunt_ohm and "shunt_ohm" in traits.keys:
+        what = "so the cell is on IN-, where the voltage has no shunt drop to add back"
+        yield Finding(what, "set shunt_ohm = 0", True, ("shunt_ohm", 0))
+    if response.reversed is None and not (response.unsigned or survey.account.headers):
+        yield UNKNOWN_SIGN
+    if any((each.samples["flags"] & CLIPPED).any() for each in circuit.cells):
         yield Finding("the current goes past the sensor's range", "use a smaller shunt")
 
     if seen.period_s and seen.period_s > SLOW_S:
-        what = f"too slow a rate: a sample every {float(f'{seen.period_s:.2g}'):g} s"
-        yield Finding(what, traits.faster, source is not None or not seen.steady)
-    elif seen.period_s is None and listened_s:
-        what = f"only one sample in {listened_s:.0f} s, which may be too slow a rate"
-        yield Finding(what, f"{traits.faster}, or listen for longer with --duration", False)
+        every = f"every {float(f'{seen.period_s:.2g}'):g} s"
+        currents_s = np.diff(battery.layout.currents[0].live[0]) if battery else ()
+        if len(currents_s) and np.median(currents_s) <= SLOW_S:
+            yield Finding(f"the voltage comes {every}, with the mean of the currents", "", False)
+        else:
+            problem = source is not None or not seen.steady
+            yield Finding(f"too slow a rate: a sample {every}", faster, problem)
+    elif seen.period_s is None and survey.listened_s:
+        what = f"only one sample in {survey.listened_s:.0f} s, which may be too slow a rate"
+        yield Finding(what, f"{faster}, or listen for longer with --duration", False)
     if np.count_nonzero(np.diff(cell.samples["time_s"]) <= 0) > _TOLERATED * len(cell.samples):
         what = "times repeat or go back, and the service drops such samples"
         yield Finding(what, "send finer times, and give each sensor a name of its own")
     if expected.capacity_ah is None:
-        fix = "set capacity_ah in [cell], or give --capacity-ah"
+        fix = "give --capacity-ah (in a configuration: capacity_ah)"
         yield Finding("no capacity is set, so SoC would rest on voltage alone", fix, False)
 
 
-def _of_input(survey: Survey, fruitful: set[Source | None]) -> Iterator[tuple[Finding, str]]:
-    for source in survey.sources:
-        if source in survey.found:
-            how = f"recognised as {source.preset}" if source.preset else "guessed from its names"
+def _of_batteries(survey: Survey) -> Iterator[tuple[Finding, str]]:
+    """What the configuration makes of each battery in the traffic."""
+    strings = Counter(survey.pack_of(each) for each in survey.site.batteries if each.is_string)
+    for battery in survey.site.batteries:
+        pack, source = survey.pack_of(battery), battery.source
+        if battery.in_turn > 1:
+            yield in_turn(battery.in_turn), pack or battery.name
+        elif pack is None:
+            how = f"recognised as {source.preset}" if source.preset else "found by its names"
             what = f"the configuration does not read this source, {how}"
-            yield Finding(what, "add the entry below", False), source.pack_name
-        if source.is_mapping and source not in fruitful and (survey.traffic or survey.listened_s):
+            yield Finding(what, "run `bms init`, or add the entry below"), battery.name
+            for fact in battery.facts:
+                if not fact.proven:
+                    yield Finding(f"{fact.topic}: {fact}", "", False), battery.name
+        elif strings.pop(pack, 0) > 1:
+            fix = "give each a source of its own, as `bms init` does"
+            yield Finding("this pack takes its cells from more than one battery", fix), pack
+    for channel in survey.site.unpaired:
+        if channel not in survey.packs_by_channel:
+            what = f"the configuration does not read the cells at {channel.name}, and no current "
+            fix = "make the bridge send its current, or map it with current_topic"
+            yield Finding(f"{what}was found for them", fix), ""
+    for battery, _ in survey.site.views:
+        if (pack := survey.pack_of(battery)) and battery.is_string:
+            what = "this is a group of other packs, with the sum of their currents"
+            yield Finding(what, "drop its source, and list the packs under [banks]"), pack
+
+
+def _of_input(
+    survey: Survey, owners: dict[str, Source], packs: set[str]
+) -> Iterator[tuple[Finding, str]]:
+    config, topics = survey.config, survey.traffic.topics
+    fruitful = {owners.get(pack) for pack in packs}
+    for source in survey.sources:
+        if source.is_mapping and source not in fruitful and (topics or survey.listened_s):
             yield _why_silent(source, survey), source.pack_name or source.voltage_topic[0]
-    if not survey.total and not any(source.is_mapping for source in survey.sources):
-        topics = ", ".join(f"{topic[:60]!r}" for topic in sorted(survey.traffic)[:5])
-        what = "no battery telemetry was found" + (f" in topics such as {topics}" if topics else "")
-        fix = f"publish to {survey.config.mqtt.prefix}/<pack>/<cell>/telemetry, or add [[sources]]"
-        yield Finding(what, fix if survey.traffic or survey.listened_s else "check the columns"), ""
+    if not (survey.total or survey.found or any(each.is_mapping for each in survey.sources)):
+        some = ", ".join(f"{topic[:60]!r}" for topic in sorted(topics)[:5])
+        what = "no battery telemetry was found" + (f" in topics such as {some}" if some else "")
+        fix = f"publish to {config.mqtt.prefix}/<pack>/<cell>/telemetry, or add [[sources]]"
+        if survey.listened_s:
+            fix += ". A bridge may send only every 300 s: listen for longer with --duration"
+        yield Finding(what, fix if topics or survey.listened_s else "check the columns"), ""
+    if survey.heard and survey.heard.partial:
+        what = "the broker denied some subscriptions, so not every topic was heard"
+        yield Finding(what, "name any others with --topic", False), ""
     if survey.total:
-        for pack in sorted(survey.config.packs.keys() - survey.roster.packs.keys()):
-            yield Finding("has settings, but sent nothing", "check its spelling", False), pack
+        named = {*config.packs, *(pack for bank in config.banks.values() for pack in bank.packs)}
+        for pack in sorted(named - survey.roster.packs.keys()):
+            fix = f"check its spelling: what came is named {', '.join(sorted(packs)[:4])}"
+            yield Finding("is in the configuration, but sent nothing", fix, False), pack
     reasons = [reason for reason, count in survey.rejections.counts.items() if count]
-    for reason, line in zip(reasons, survey.rejections.news(), strict=True):
+    for reason, line in zip(reasons, survey.rejections.news(), strict=False):
         many = survey.rejections.counts[reason] > _TOLERATED * survey.total
         expected = reason == "retained" or (reason == "no_reading" and survey.total > 0)
         yield Finding(f"{line}. {REASONS[reason]}", "", many and not expected), ""
@@ -159,11 +243,12 @@ def _of_input(survey: Survey, fruitful: set[Source | None]) -> Iterator[tuple[Fi
 
 def _why_silent(source: Source, survey: Survey) -> Finding:
     for name in ("voltage", "current"):
-        if not any(map(Quantity(source, name).topic.match, survey.traffic)):
+        if not any(map(Quantity(source, name).topic.match, survey.traffic.topics)):
             topic = source.topics(name)[0]
             fix = f"check that the device is on, and its name; or set {name}_topic"
-            if name == "current" and (others := current_topics(survey.traffic, topic)):
-                fix = f"set current_topic, perhaps to {others[0]!r}"
+            ours = (b for b in survey.site.batteries if survey.pack_of(b) == source.pack_name)
+            if name == "current" and (battery := next(ours, None)):
+                fix = f"set current_topic, perhaps to {battery.layout.currents[0].topic!r}"
             elif survey.listened_s:
                 fix += f". If it is only slow, {source.traits.faster}"
             return Finding(f"no {name} came on {topic}", fix)

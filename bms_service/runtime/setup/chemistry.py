@@ -65,11 +65,11 @@ class Voltages:
         ocv, empty = ocv / profile.full_v, profile.empty_v / profile.full_v
 
         def blurred(sag: float, sigma: float) -> Floats:
-            density: Floats = np.exp(-0.5 * ((levels - ocv + sag) / sigma) ** 2).mean(axis=1)
-            return density / (sigma * math.sqrt(2 * math.pi))
+            kernels = np.exp(-0.5 * ((levels - ocv + sag) / sigma) ** 2)
+            return np.asarray(kernels.mean(axis=1) / (sigma * math.sqrt(2 * math.pi)))
 
         def even(low: float, high: float) -> Floats:
-            return ((levels[:, 0] >= low) & (levels[:, 0] <= high)) / (high - low)
+            return np.where((levels[:, 0] >= low) & (levels[:, 0] <= high), 1 / (high - low), 0.0)
 
         # A generic curve is a percent or so from a given cell's.
         density = 0.5 * blurred(0, 0.006) + 0.2 * blurred(0.01, 0.02) + 0.05 * even(empty, ocv[50])

@@ -20,6 +20,7 @@ class Finding(NamedTuple):
 def lines(findings: Mapping[Finding, Sequence[str]]) -> Iterator[str]:
     """Problems first. Each finding comes with the names that it is about."""
     for finding, names in sorted(findings.items(), key=lambda item: not item[0].problem):
+        names = list(dict.fromkeys(names))
         more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
         about = f" ({', '.join(names[:_MOST_NAMES])}{more})" if any(names) else ""
         yield f"{'Problem' if finding.problem else 'Note'}{about}: {finding.what}."

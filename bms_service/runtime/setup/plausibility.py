@@ -25,21 +25,27 @@ from bms_service.telemetry.sources.diagnose import (
     batteries_in_turn,
     diagnose,
 )
+from bms_service.telemetry.sources.settings import Source
 
 _MOST_V_PER_C = 8.0  # Resistance times capacity. A frozen, worn cell has a tenth of this.
 _USUAL_V_PER_C = (0.008, 1.5)
+_LONGEST_PAIRED_S = 45.0
 _MOST_JUDGED = 64  # Cells, in a replay.
 
-IN_TURN = (
-    "give each battery topics of its own. In ESPHome, put each battery's name in front of its "
-    "sensors' names (`name: bms0 current`): a sub-device's name is not part of the topic"
-)
 UNSIGNED = Finding(
     "the current has no sign: it reads positive on charge as well as on discharge, so a charge "
     "would count as a discharge",
     "use a meter that measures both ways, or map the direction with direction_topic or a second "
     "meter with charge_current_topic",
 )
+
+
+def in_turn(count: int) -> Finding:
+    return Finding(
+        f"{count} batteries share the same topics, and their readings alternate",
+        "give each battery topics of its own. In ESPHome, start each sensor's name with its "
+        "battery's (`name: bms0 current`), as a sub-device's name is not part of the topic",
+    )
 
 
 class Cell(NamedTuple):
@@ -64,7 +70,8 @@ class Circuit(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [f"{self.pack}/{cell.name}" for cell in self.cells]
+        """A string is named once."""
+        return [self.pack] if self.cells[1:] else [f"{self.pack}/{self.cells[0].name}"]
 
     def voltages(self) -> Voltages:
         """The typical cell's, less the drop across its resistance where that is known."""
@@ -84,23 +91,25 @@ def advice(
     readings = [samples[name] for name in ("time_s", "voltage_v", "current_a")]
     usable = samples[np.all(np.abs(readings) < 1e15, axis=0) & (samples["cell"] < _MOST_JUDGED)]
     found: dict[Finding, list[str]] = defaultdict(list)
-    for circuit in circuits(usable, roster, config):
-        for finding in implausible(circuit, headers_of(account)):
+    owners = {source.pack_name: source for source in config.sources if source.is_mapping}
+
+    def shunt_ohm(pack: str, cell: str) -> float:
+        return owners[pack].shunt_ohm if pack in owners else 0.0
+
+    for circuit in circuits(usable, roster, config, owners, shunt_ohm):
+        for finding in implausible(circuit, account or Account()):
             found[finding] += circuit.names
     return list(lines(found))
-
-
-def headers_of(account: Account | None) -> Mapping[str, str]:
-    """A table's header for each quantity. Empty for any other input."""
-    return getattr(account, "headers", {})
 
 
 def circuits(
     samples: Samples,
     roster: Roster,
     config: Config,
-    shunt_ohm: Callable[[str, str], float] = lambda pack, cell: 0.0,
+    owners: Mapping[str, Source],
+    shunt_ohm: Callable[[str, str], float],
 ) -> list[Circuit]:
+    """`owners` has the mapping that each pack's samples come from, if any."""
     groups: dict[tuple[str, CellSettings, Expected], list[list[Cell]]] = defaultdict(list)
     ordered = samples[np.argsort(samples["cell"], kind="stable")]
     numbers, starts = np.unique(ordered["cell"], return_index=True)
@@ -118,10 +127,25 @@ def circuits(
         else:
             strings.append([cell])
     return [
-        Circuit(pack, cells, settings, expected, agreed([c.diagnosis.response for c in cells]))
+        Circuit(pack, cells, settings, expected, _response(cells, owners.get(pack)))
         for (pack, settings, expected), strings in groups.items()
         for cells in strings
     ]
+
+
+def _response(cells: list[Cell], source: Source | None) -> Response:
+    seen = agreed([cell.diagnosis.response for cell in cells])
+    if source is None:
+        return seen
+    never_negative = all((c.samples["current_a"] * source.current_gain >= 0).all() for c in cells)
+    upright = seen.reversed is not None and seen.reversed == (source.current_gain < 0)
+    if source.traits.unsigned or (source.traits.unsigned_twin and never_negative and upright):
+        return seen._replace(reversed=None, unsigned=True)
+    # A slow voltage comes with the mean of the currents, which is not what it answers.
+    apart = source.topics("voltage") != source.topics("current")
+    if apart and (cells[0].diagnosis.period_s or 0) > _LONGEST_PAIRED_S:
+        return seen._replace(reversed=None, steps=0, ohm=None, unsigned=False)
+    return seen
 
 
 def _expected(settings: CellSettings, shunt_ohm: float) -> Expected:
@@ -141,17 +165,20 @@ def _in_series(one: Cell, other: Cell) -> bool:
     return bool(alike) and one.diagnosis.millivolts == other.diagnosis.millivolts
 
 
-def implausible(circuit: Circuit, headers: Mapping[str, str]) -> Iterator[Finding]:
-    """`headers` are a table's, whose fixes are flags."""
+def implausible(circuit: Circuit, account: Account) -> Iterator[Finding]:
+    """A table's fixes are flags, and a bridge's are keys of its source."""
+    headers = account.headers
 
     def unit_fix(quantity: str, unit: str) -> str:
-        if header := headers.get(quantity):
-            return f"give --column '{quantity}_{unit}={header}'"
+        if quantity in headers:
+            return f"give {account.flag(f'{quantity}_{unit}')}"
         return f"set {quantity}_scale = 0.001 on the source"
 
     cell, seen = circuit.typical, circuit.response
     if (count := batteries_in_turn(cell.samples)) > 1:
-        yield Finding(f"{count} batteries share these names, and their readings alternate", IN_TURN)
+        fix = "add a column that names each row's battery, and give it as --column cell=HEADER"
+        what = f"the rows of {count} batteries alternate"
+        yield Finding(what, fix) if account.headers else in_turn(count)
         return
     if cell.diagnosis.millivolts:
         what = "wrong unit: the voltage is in mV"
@@ -162,7 +189,7 @@ def implausible(circuit: Circuit, headers: Mapping[str, str]) -> Iterator[Findin
         yield UNSIGNED._replace(fix="log the current with its sign") if headers else UNSIGNED
     elif seen.reversed:
         fix = "set invert_current = true on the source, or drop it if it is set"
-        fix = "give --invert-current, or drop it if you gave it" if headers else fix
+        fix = account.reverse_fix if headers else fix
         what = "wrong sign: the voltage rises with discharge current"
         yield Finding(what, fix, True, ("invert_current", -1))
 
@@ -195,8 +222,9 @@ def _of_chemistry(circuit: Circuit) -> Iterator[Finding]:
     fix += " (in a configuration: profile and cells_in_series)"
     if fits and cell_v < profile.full_v and not 0.15 < soc < 0.9:
         fix += f", unless the battery really is nearly {'empty' if soc < 0.5 else 'full'}"
-    keys = ("profile", better[0].chemistry), ("cells_in_series", better[0].cells_in_series)
-    yield Finding(what, fix, True, None, keys if len(better) == 1 else ())
+    keys = [("profile", better[0].chemistry), ("cells_in_series", better[0].cells_in_series)]
+    changed = tuple((key, value) for key, value in keys if value != getattr(settings, key))
+    yield Finding(what, fix, True, None, changed if len(better) == 1 else ())
 
 
 def _of_capacity(circuit: Circuit, in_milliamps: str) -> Iterator[Finding]:

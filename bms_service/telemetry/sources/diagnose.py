@@ -28,6 +28,7 @@ _MOST_A = 2000.0  # For a cell of unknown capacity.
 _MOST_CAPACITIES = 10.0  # Counted in one direction, at over 1C.
 _VOLTAGE_MARGIN = (0.75, 1.12)  # Of the cut-off and of the charge voltage.
 _MOST_IN_TURN = 4
+_LONGEST_ROUND_S = 130.0
 
 
 class Expected(NamedTuple):
@@ -110,6 +111,10 @@ def response(voltage: Floats, current: Floats, full: float | None = None) -> Res
     clear_v = float(np.clip(4 * noise_v, _CLEAR_QUIET_V, _CLEAR_V))
     sign = _verdict(rises_v, clear_v)
     count = 0 if sign is None else int(np.count_nonzero(rises_v > 0 if sign else rises_v < 0))
+    if sign is None and _move_together(np.diff(current), np.diff(cell_v), peak):
+        steps_a, steps_v = np.diff(current), np.diff(cell_v)
+        rises_v = np.sign(steps_a) * steps_v
+        sign, count = bool(steps_a @ steps_v > 0), int(np.sum(np.abs(steps_a) > 0.1 * peak))
     if sign is None:
         sign = _verdict(_trends(current, cell_v, peak, 0.3), _CLEAR_V)
     # The ratio of large steps, whose few millivolts of noise matter least.
@@ -139,18 +144,22 @@ def agreed(responses: Sequence[Response]) -> Response:
     )
 
 
-def batteries_in_turn(samples: Samples) -> int:
+def batteries_in_turn(samples: Samples, on_change: bool = False) -> int:
     """How many batteries take turns under this one cell's name.
 
-    A load that switches at every sample also makes the readings alternate. It does so at an even
-    pace, and with the same resistance as any other change of load.
+    A load that switches at every sample also makes the readings alternate. Then one resistance
+    explains every change, and the pace is even unless the source sends `on_change`.
     """
     time_s, voltage_v, current_a = (samples[n][:2000] for n in ("time_s", "voltage_v", "current_a"))
     for count in range(2, min(_MOST_IN_TURN, len(time_s) // 4) + 1):
         volts = _repeats(voltage_v, count, 0.0008 * abs(float(np.median(voltage_v))))
-        amps = _repeats(current_a, count, 0.05 * float(np.abs(current_a).max()))
-        intervals_s = np.diff(time_s)
-        uneven = _repeats(intervals_s, count, 0.1 * float(np.median(intervals_s)))
+        amps = _repeats(current_a, count, 0.02 * float(np.abs(current_a).max()))
+        intervals_s, rounds_s = np.diff(time_s), time_s[count:] - time_s[:-count]
+        round_s = float(np.median(rounds_s))
+        polled = (
+            round_s < _LONGEST_ROUND_S and np.mean(abs(rounds_s - round_s) < round_s / 10) > 0.8
+        )
+        uneven = polled and _repeats(intervals_s, count, 0.05 * round_s) and not on_change
         # Some meters give a zero at every other poll.
         idles = any(not np.median(np.abs(current_a[turn::count])) for turn in range(count))
         if (volts or amps) and uneven and not idles:
@@ -192,6 +201,13 @@ def _steps(current_a: Floats, cell_v: Floats, peak_a: float) -> tuple[Floats, Fl
     return steps_a[clean], answers_v[clean], noise_v
 
 
+def _move_together(steps_a: Floats, steps_v: Floats, peak_a: float) -> bool:
+    """For a load that never holds still, and so has no step that stands alone."""
+    if np.sum(np.abs(steps_a) > 0.1 * peak_a) < 2 * _VOTES or np.std(steps_v) < _CLEAR_QUIET_V / 2:
+        return False
+    return bool(abs(steps_a @ steps_v) > 0.9 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v))
+
+
 def _trends(current_a: Floats, cell_v: Floats, peak_a: float, steady: float) -> Floats:
     """How far the voltage moved with the current's sign, in each stretch of steady current."""
     stretches = np.array_split(np.arange(len(cell_v)), max(min(_STRETCHES, len(cell_v) // 4), 1))
@@ -216,7 +232,7 @@ def _is_split(rises_v: Floats, noise_v: float) -> bool:
     """Whether clear answers go both ways, in spells and not at random."""
     rises = rises_v[np.abs(rises_v) > max(0.5 * _CLEAR_V, 4 * min(noise_v, _CLEAR_V))] > 0
     fewer = min(int(rises.sum()), int((~rises).sum()))
-    return fewer >= max(2, 0.2 * len(rises)) and np.count_nonzero(np.diff(rises)) <= fewer
+    return fewer >= max(2, 0.2 * len(rises)) and int(np.diff(rises).sum()) <= fewer
 
 
 def _too_much_current(

@@ -4,6 +4,7 @@ A join sees readings in order, each with its time. None is a reading that failed
 depends on those alone, never on when it is polled.
 """
 
+import math
 import statistics
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -16,6 +17,7 @@ sensors about this often, so this restores the readings that they left unsent.""
 _OVERDUE_PERIODS = 2.5
 _LONGEST_MEAN_S = 60.0
 _CLOCK_STEP_S = 5.0
+_ECHO_S = 0.1
 
 
 class Outlet(Protocol):
@@ -125,11 +127,13 @@ class HoldingJoin:
     hold_s: float
     vouched: bool
     """Any sign of life keeps all the values fresh. Otherwise each must be repeated."""
+    lasting: bool = False
+    """The source never repeats a value, so a silence pauses the samples but forgets nothing."""
     current_a: float | None = None
     pace: Pace = field(default_factory=Pace)
     voltages: dict[str, tuple[float, float]] = field(default_factory=dict)
     """By cell: the value and its time."""
-    alive_s: float = 0.0
+    alive_s: float = -math.inf
     sample_s: float = 0.0
     """The time of the last sample, or of the one that the open burst will give."""
     burst: set[str] = field(default_factory=set)
@@ -140,7 +144,14 @@ class HoldingJoin:
         return self.current_a is not None and bool(self.voltages)
 
     def voltage(self, cell: str, voltage_v: float | None, at_s: float, outlet: Outlet) -> None:
-        self._change(cell, at_s, outlet)
+        # A bridge may give each cell under two topics.
+        held_v, held_s = self.voltages.get(cell, (None, -math.inf))
+        if not (cell in self.burst and held_v == voltage_v and 0 <= at_s - held_s < _ECHO_S):
+            self._change(cell, at_s, outlet)
+        self.remember(cell, voltage_v, at_s)
+
+    def remember(self, cell: str, voltage_v: float | None, at_s: float) -> None:
+        """Take a voltage that is no sign of life."""
         if voltage_v is None:
             self.voltages.pop(cell, None)
         else:
@@ -159,12 +170,16 @@ class HoldingJoin:
             self.sample_s = at_s
         elif self.vouched and at_s - self.alive_s > self.hold_s:
             self._forget()
+            if self.lasting:
+                self.sample_s = at_s
         self.alive_s = at_s
 
     def advance(self, now_s: float, outlet: Outlet) -> None:
         if now_s - self.sample_s < BURST_S:
             return
         self.finish(outlet)
+        if self.lasting:
+            now_s = min(now_s, self.alive_s + self.hold_s)
         while self.current_a is not None and self.sample_s + STEADY_PERIOD_S + BURST_S <= now_s:
             self.sample_s += STEADY_PERIOD_S
             self._give(outlet)
@@ -200,5 +215,6 @@ class HoldingJoin:
                 outlet.unmatched(cell)
 
     def _forget(self) -> None:
-        self.current_a = None
-        self.voltages.clear()
+        if not self.lasting:
+            self.current_a = None
+            self.voltages.clear()

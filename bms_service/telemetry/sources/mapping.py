@@ -11,18 +11,23 @@ from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
 from bms_service.telemetry.sink import Sink, pack_sample
 from bms_service.telemetry.sources.joins import HoldingJoin, PairingJoin
 from bms_service.telemetry.sources.keepalive import Keeper
-from bms_service.telemetry.sources.local_clock import LocalClock
+from bms_service.telemetry.sources.local_clock import SET_FROM_S, LocalClock
+from bms_service.telemetry.sources.net_current import NetCurrent
 from bms_service.telemetry.sources.patterns import JsonPath
-from bms_service.telemetry.sources.readings import Quantity
+from bms_service.telemetry.sources.readings import Quantity, document_of
 from bms_service.telemetry.sources.settings import QUANTITIES, Source
 from bms_service.telemetry.times import parse_iso, parse_time
-from bms_service.telemetry.wire.payload import check_limits, parse
+from bms_service.telemetry.wire.payload import check_limits
 
 TEMPERATURE_HOLD_S = 900.0
 """Probes are often read slowly, and a cell's temperature moves slowly too."""
 
 Reader = Callable[[bytes, float, int], None]
 Readings = dict[str, float | Refused]
+Values = dict[str, dict[str, float | None]]
+"""By quantity and cell. None is a reading that failed."""
+_LEAST_V = 0.01
+_SECOND_PARTS = ("charge_current", "direction")
 _SHARED = ""  # In place of a cell's name, for a reading of the whole pack.
 
 
@@ -34,6 +39,7 @@ class PackState:
     """By whose current it is."""
     temperatures: dict[str, tuple[float, float]] = field(default_factory=dict)
     """By cell: the value and its arrival."""
+    nets: dict[str, NetCurrent] = field(default_factory=dict)
     clocks: dict[str, LocalClock] = field(default_factory=dict)
 
 
@@ -54,7 +60,9 @@ class Mapping:
     def __init__(self, source: Source, sink: Sink) -> None:
         self.source, self.sink = source, sink
         self.packs: dict[str, PackState] = {}
-        self._quantities = [Quantity(source, name) for name in QUANTITIES]
+        self._quantities = [Quantity(source, name) for name in QUANTITIES if source.topics(name)]
+        self._second_part = next((name for name in _SECOND_PARTS if source.topics(name)), None)
+        self.vouched = bool(source.traits.keepalive) or source.on_change_only
         self._time = JsonPath(source.time_path, source.cell_pattern)
         self._own_currents = source.captures("current", "{cell}")
         keepalive = source.traits.keepalive
@@ -101,18 +109,20 @@ class Mapping:
     def _read(self, route: Route, payload: bytes, arrival_s: float, flags: int) -> None:
         document = None
         if payload and any(quantity.path for quantity in route.quantities):
-            document = parse(payload)
+            document = document_of(payload)
         else:
             check_limits(payload)
-        found = {q.name: q.find(payload, document, route.cell) for q in route.quantities}
+        ours = [q for q in route.quantities if not payload or q.concerns(document)]
+        if route.quantities and not ours:
+            return
+        found = {q.name: q.find(payload, document, route.cell) for q in ours}
         self._admit(route.pack, route.cell)
         state = self.packs.get(route.pack) or self.packs.setdefault(route.pack, PackState())
         time_s = self._time_of(document, state, route.cell, arrival_s, flags)
         if time_s is None:
             time_s, flags = arrival_s, flags | UNTIMED
             if flags & (RETAINED | BACKLOG):
-                if "voltage" in found or "current" in found:
-                    raise Refused("retained" if flags & RETAINED else "backlog", "of unknown age")
+                self._read_old(route, state, found, arrival_s, flags)
                 return
         if self.keeper:
             self.keeper.heard(time_s)
@@ -124,12 +134,7 @@ class Mapping:
         else:
             outlet = _Outlet(self, route.pack, state, arrival_s, flags)
 
-        values = {name: self._values(route, name, readings) for name, readings in found.items()}
-        for cell, value in values.get("temperature", {}).items():
-            if value is None or value == self.source.traits.missing_temperature_c:
-                state.temperatures.pop(cell, None)
-            else:
-                state.temperatures[cell] = value, arrival_s
+        values = self._absorb(route, state, found, time_s, arrival_s)
         if "voltage" in values and "current" in values and not self.source.hold_s:
             for cell, voltage_v in values["voltage"].items():
                 current_a = values["current"].get(cell, values["current"].get(_SHARED))
@@ -143,6 +148,52 @@ class Mapping:
         for cell, voltage_v in values.get("voltage", {}).items():
             join = self._join(state, cell if self._own_currents else _SHARED)
             join.voltage(self.cell_name(cell), voltage_v, time_s, outlet)
+
+    def _read_old(
+        self, route: Route, state: PackState, found: dict[str, Readings], at_s: float, flags: int
+    ) -> None:
+        """A message of unknown age is of use only if every later change would have been sent."""
+        if self.source.on_change_only:
+            values = self._absorb(route, state, found, at_s, at_s)
+            for cell, current_a in values.get("current", {}).items():
+                self._join(state, cell).current_a = current_a
+            for cell, voltage_v in values.get("voltage", {}).items():
+                join = self._join(state, cell if self._own_currents else _SHARED)
+                if isinstance(join, HoldingJoin):
+                    join.remember(self.cell_name(cell), voltage_v, at_s)
+        elif "voltage" in found or "current" in found:
+            raise Refused("retained" if flags & RETAINED else "backlog", "of unknown age")
+        elif "direction" in found:  # A state is often sent only when it changes.
+            self._absorb(route, state, {"direction": found["direction"]}, at_s, at_s)
+
+    def _absorb(
+        self,
+        route: Route,
+        state: PackState,
+        found: dict[str, Readings],
+        time_s: float,
+        arrival_s: float,
+    ) -> Values:
+        """Keep a message's temperatures, and give its voltages and its signed currents."""
+        source = self.source
+        values = {name: self._values(route, name, readings) for name, readings in found.items()}
+        for cell, value in values.get("temperature", {}).items():
+            if value is None or value <= source.traits.missing_temperature_c:
+                state.temperatures.pop(cell, None)
+            else:
+                state.temperatures[cell] = source.celsius(value), arrival_s
+        if self._second_part:
+            firsts, seconds = values.pop("current", {}), values.get(self._second_part, {})
+            hold_s = math.inf if self.vouched else source.hold_s
+            for cell in firsts | seconds:
+                net = state.nets.setdefault(cell, NetCurrent(self._second_part, hold_s))
+                if cell in seconds:
+                    net.set_second(seconds[cell], time_s)
+                if cell in firsts:
+                    net.set_first(firsts[cell], time_s)
+                if net.is_due(first=cell in firsts):
+                    values.setdefault("current", {})[cell] = net.current_a
+        return values
 
     def cell_name(self, captured: str) -> str:
         return captured or self.source.cell or "1"
@@ -185,8 +236,9 @@ class Mapping:
 
     def _join(self, state: PackState, owner: str) -> HoldingJoin | PairingJoin:
         if owner not in state.joins:
-            hold_s, vouched = self.source.hold_s, self.keeper is not None
-            state.joins[owner] = HoldingJoin(hold_s, vouched) if hold_s else PairingJoin()
+            hold_s, lasting = self.source.hold_s, self.source.on_change_only
+            join = HoldingJoin(hold_s, self.vouched, lasting) if hold_s else PairingJoin()
+            state.joins[owner] = join
         return state.joins[owner]
 
     def _time_of(
@@ -197,11 +249,13 @@ class Mapping:
             return None
         try:
             time_s = parse_time(value)
-            if not (isinstance(value, str) and ":" in value) or parse_iso(value).tzinfo:
+            is_date = isinstance(value, str) and ":" in value
+            # A clock that was never set names a zone all the same.
+            if not is_date or (parse_iso(value).tzinfo and time_s >= SET_FROM_S):
                 return time_s
         except ValueError as error:
             raise Refused("malformed", str(error)) from None
-        if flags & RETAINED:  # With no zone, its time does not tell its age.
+        if flags & RETAINED:  # Such a time does not tell its age.
             return None
         clock = state.clocks.get(cell) or state.clocks.setdefault(cell, LocalClock())
         return clock.time_of(time_s, arrival_s, prompt=not flags & BACKLOG)
@@ -227,10 +281,13 @@ class _Outlet(NamedTuple):
         arrival_s = time_s if self.arrival_s is None else self.arrival_s
         held = self.state.temperatures
         temperature_c, read_s = held.get(cell) or held.get(_SHARED) or (math.nan, arrival_s)
-        if arrival_s - read_s > TEMPERATURE_HOLD_S and not source.traits.keepalive:
+        if arrival_s - read_s > TEMPERATURE_HOLD_S and not self.mapping.vouched:
             temperature_c = math.nan
+        voltage_v *= source.voltage_scale
         current_a *= source.current_gain
-        voltage_v = voltage_v * source.voltage_scale + current_a * source.shunt_ohm
+        if source.current_in_watts:
+            current_a /= max(abs(voltage_v), _LEAST_V)
+        voltage_v += current_a * source.shunt_ohm
         sink.rows += pack_sample(
             number, self.flags, time_s, arrival_s, voltage_v, current_a + 0.0, temperature_c
         )

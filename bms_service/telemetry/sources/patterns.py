@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 _PLACEHOLDER = re.compile(r"(\{[^{}]*\}|[*+#])")
-_PATH_STEP = re.compile(r"\[(\d+|\{cell\})\]|(?:^|\.)([^.\[\]]+)")
+_PATH_STEP = re.compile(r"\[(\d+|\{cell\}|[^][=]+=[^][]+)\]|(?:^|\.)([^.\[\]]+)")
+_SEPARATOR = re.compile(r"[,|\s]\s*")
 
 
 class Names(NamedTuple):
@@ -38,30 +39,60 @@ class TopicPattern:
         return None
 
 
+class _Where(NamedTuple):
+    """Picks the objects in which a key has a value."""
+
+    key: str
+    value: re.Pattern[str]
+
+
 class JsonPath:
     """Any of several paths, such as `INA219-{cell}.Voltage` or `cells[{cell}].v`.
 
-    `[0]` is the first item of a list, and `[{cell}]` is each item, named from 1.
+    `[0]` is the first item of a list, and `[{cell}]` is each item, named from 1. `[id=2]` is
+    the item, or the object itself, whose `id` is 2, and `[id={cell}]` names each by its `id`.
     """
 
     def __init__(self, templates: Sequence[str], cell_pattern: str) -> None:
         self._paths = [_steps(template, cell_pattern) for template in templates]
+        self._choices = [
+            steps[: at + 1]
+            for steps in self._paths
+            for at in [at for at, step in enumerate(steps) if isinstance(step, _Where)][-1:]
+        ]
 
     def find(self, document: Any) -> Iterator[tuple[str, Any]]:
         """Each (cell, value) that is there. The cell is empty if the path names none."""
         for steps in self._paths:
-            found: list[tuple[list[str], Any]] = [([], document)]
-            for step in steps:
-                found = [
-                    (names + more, child)
-                    for names, node in found
-                    for more, child in _children(node, step)
-                ]
-            for names, value in found:
+            for names, value in _follow(steps, document):
                 yield "-".join(names), value
 
+    def concerns(self, document: Any) -> bool:
+        """False for a message about another sensor that shares the topic."""
+        return not self._choices or any(_follow(steps, document) for steps in self._choices)
 
-_Step = str | int | re.Pattern[str] | None  # A key, an index, a pattern of keys, or every item.
+
+_Step = str | int | re.Pattern[str] | _Where | None  # None is every item of a list.
+
+
+def _follow(steps: list[_Step], document: Any) -> list[tuple[list[str], Any]]:
+    found: list[tuple[list[str], Any]] = [([], document)]
+    for step in steps:
+        found = [
+            (names + more, child) for names, node in found for more, child in _children(node, step)
+        ]
+    return found
+
+
+def as_label(value: Any) -> str:
+    """A key's value as `[key=value]` spells it."""
+    return str(int(value)) if type(value) is float and value.is_integer() else str(value)
+
+
+def items_of(text: str) -> list[str]:
+    """The items of a list that is written as text, such as `3.31,3.30`."""
+    text = text.strip("[] \r\n\0;,")
+    return text.split(";") if ";" in text else _SEPARATOR.split(text)
 
 
 def _steps(template: str, cell_pattern: str) -> list[_Step]:
@@ -71,7 +102,10 @@ def _steps(template: str, cell_pattern: str) -> list[_Step]:
     meanings = {"{cell}": cell_pattern, "*": ".*", "+": r"\+", "#": "#"}
     steps: list[_Step] = []
     for index, key in _PATH_STEP.findall(path):
-        if index:
+        if "=" in index:
+            name, _, value = index.partition("=")
+            steps.append(_Where(name, _compile(value, meanings)))
+        elif index:
             steps.append(int(index) if index.isdigit() else None)
         else:
             steps.append(_compile(key, meanings) if _PLACEHOLDER.search(key) else key)
@@ -79,7 +113,14 @@ def _steps(template: str, cell_pattern: str) -> list[_Step]:
 
 
 def _children(node: Any, step: _Step) -> Iterator[tuple[list[str], Any]]:
-    if isinstance(node, list):
+    if isinstance(node, str) and (step is None or isinstance(step, int)):
+        node = items_of(node)
+    if isinstance(step, _Where):
+        for item in node if isinstance(node, list) else [node]:
+            label = as_label(item.get(step.key)) if isinstance(item, dict) else ""
+            if label and (found := step.value.fullmatch(label)):
+                yield _captured(found, "cell"), item
+    elif isinstance(node, list):
         if step is None:
             yield from (([str(number)], item) for number, item in enumerate(node, 1))
         elif isinstance(step, int) and step < len(node):

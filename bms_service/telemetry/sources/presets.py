@@ -1,5 +1,6 @@
 """The known bridges. They are data, in presets.toml."""
 
+import math
 import tomllib
 from importlib import resources
 from typing import Any, NamedTuple
@@ -25,7 +26,18 @@ class Preset(NamedTuple):
     example_device: str = ""
     device_pattern: str = ".+"
     charge_positive: bool = False
-    missing_temperature_c: float | None = None
+    by_wiring: bool = False
+    """The sign depends on how the sensor is wired."""
+    unsigned: bool = False
+    """The meter gives no sign."""
+    unsigned_twin: str | None = None
+    """The preset for this bridge's meter with no sign, which shows as a reversed one."""
+    hint: str | None = None
+    """Tells it from presets with the same topics: a regular expression found in its topics."""
+    owns: str | None = None
+    """No other battery has topics that start with this."""
+    missing_temperature_c: float = -math.inf
+    """A reading at or below this means no probe."""
     keepalive: Keepalive | None = None
     in_string: bool = True
     faster: str = "make the bridge publish every few seconds"
@@ -37,6 +49,8 @@ def _load() -> dict[str, Preset]:
     for table in tables.values():
         if "keepalive" in table:
             table["keepalive"] = Keepalive(**table["keepalive"])
+        if like := tables.get(table.pop("like", None)):
+            table |= like | table | {"keys": like["keys"] | table.get("keys", {})}
     return {name: Preset(**table) for name, table in tables.items()}
 
 

@@ -1,7 +1,7 @@
 """A `[[sources]]` entry of the configuration."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
@@ -10,7 +10,9 @@ from bms_service.telemetry.sources.patterns import JsonPath, TopicPattern
 from bms_service.telemetry.sources.presets import NO_PRESET, PRESETS, Preset
 
 CORRECTION_KEYS = frozenset(("invert_current", "current_scale", "voltage_scale", "shunt_ohm"))
-QUANTITIES = ("voltage", "current", "temperature")
+QUANTITIES = ("voltage", "current", "charge_current", "direction", "temperature")
+_ANOTHER_PROBE = {"temperature_path": (), "temperature_unit": "C"}
+_BESIDE = {"charge_current": "current", "direction": "current"}
 
 Scale = Annotated[float, Field(ge=1e-9, le=1e9)]
 OneOrMore = Annotated[
@@ -29,6 +31,10 @@ class Source(BaseModel):
 
     preset: str | None = None
     device: str | None = None
+    entity_prefix: str | None = None
+    """What sensors' names start with, where that is not the device's first level."""
+    topic_prefix: str | None = None
+    """Levels in front of every topic, as a bridge between brokers adds them."""
     pack: str | None = None
     """Names the pack, or picks one where the input has names."""
     cell: str | None = None
@@ -37,12 +43,23 @@ class Source(BaseModel):
     voltage_path: OneOrMore = ()
     current_topic: OneOrMore = ()
     current_path: OneOrMore = ()
+    charge_current_topic: OneOrMore = ()
+    charge_current_path: OneOrMore = ()
+    """Of a second unsigned current. The first is then the discharge."""
+    direction_topic: OneOrMore = ()
+    direction_path: OneOrMore = ()
+    """Of a word or flag that gives an unsigned current its sign."""
+    current_in_watts: bool = False
     temperature_topic: OneOrMore = ()
     temperature_path: OneOrMore = ()
+    temperature_unit: Literal["C", "K", "F"] = "C"
+    temperature_scale: Scale = 1.0
     time_path: OneOrMore = ()
     cell_pattern: str = "[^/]+"
     hold_s: Annotated[float, Field(gt=0, le=3600)] | None = None
     """The source sends on change, and a value holds for this long."""
+    on_change_only: bool = False
+    """It never repeats a value, so all of them hold for `hold_s` after any message."""
 
     invert_current: bool = False
     current_scale: Scale = 1.0
@@ -72,6 +89,9 @@ class Source(BaseModel):
         """The fewest keys that make this source, as a user would write them."""
         defaults = {name: field.default for name, field in Source.model_fields.items()}
         defaults |= self.traits.keys
+        own = defaults["temperature_topic"]
+        if self.temperature_topic != ((own,) if isinstance(own, str) else tuple(own)):
+            defaults |= _ANOTHER_PROBE
         keys = {
             name: (value[0] if len(value) == 1 else list(value)) if type(value) is tuple else value
             for name, value in self
@@ -83,17 +103,27 @@ class Source(BaseModel):
         }
 
     def fill(self, template: str) -> str:
-        """A topic with the device put in."""
-        if self.device is None:
-            return template
-        root = self.device.partition("/")[0]
-        return template.replace("{device}", self.device).replace("{root}", root)
+        """A topic with the device and the prefixes put in."""
+        if self.device is not None:
+            root = self.device.partition("/")[0]
+            template = template.replace("{entity}", self.entity_prefix or root)
+            template = template.replace("{device}", self.device).replace("{root}", root)
+        return f"{self.topic_prefix}/{template}" if self.topic_prefix else template
 
     def topics(self, quantity: str) -> list[str]:
-        """A quantity with only a path is in the voltage's message."""
-        own = getattr(self, f"{quantity}_topic")
-        templates = own or (self.voltage_topic if self.paths(quantity) else ())
-        return [self.fill(template) for template in templates]
+        """A quantity with only a path is in the voltage's message, or its current's."""
+        if own := getattr(self, f"{quantity}_topic"):
+            # A named entity leaves the unnamed sensors to another battery on the node.
+            named = [template for template in own if "{entity}" in template and self.entity_prefix]
+            return [self.fill(template) for template in named or own]
+        beside = _BESIDE.get(quantity, "voltage")
+        return self.topics(beside) if self.paths(quantity) and quantity != beside else []
+
+    def celsius(self, reading: float) -> float:
+        degrees = reading * self.temperature_scale
+        if self.temperature_unit == "F":
+            return (degrees - 32) / 1.8
+        return degrees - 273.15 if self.temperature_unit == "K" else degrees
 
     def paths(self, quantity: str) -> list[str]:
         return list(getattr(self, f"{quantity}_path"))
@@ -110,7 +140,7 @@ class Source(BaseModel):
             raise ValueError(f"there is no preset {name!r}: use one of {', '.join(PRESETS)}")
         defaults = dict(PRESETS[name].keys)
         if "temperature_topic" in keys:  # Another sensor: the preset's path is not for it.
-            defaults.pop("temperature_path", None)
+            defaults |= _ANOTHER_PROBE
         return defaults | keys
 
     @field_validator("pack", "cell")
@@ -120,7 +150,7 @@ class Source(BaseModel):
             Roster().enrol(name, name)
         return name
 
-    @field_validator("device")
+    @field_validator("device", "entity_prefix", "topic_prefix")
     @classmethod
     def _usable_device(cls, device: str | None) -> str | None:
         if device is not None and not re.fullmatch(r"[^+#*{}\x00-\x1f]*[^+#*{}/\x00-\x1f]", device):
@@ -146,6 +176,14 @@ class Source(BaseModel):
             self._usable_name(self.pack_name)
         if self.captures("current", "{cell}") and not self.captures("voltage", "{cell}"):
             raise ValueError("the current has a {cell}, so the voltage needs one too")
+        if self.topics("charge_current") and self.topics("direction"):
+            raise ValueError("give a charge current or a direction, not both")
+        if self.current_in_watts and self.captures("voltage", "{cell}") > self.captures(
+            "current", "{cell}"
+        ):
+            raise ValueError("current_in_watts needs the whole battery's voltage, not its cells'")
+        if self.on_change_only and not self.hold_s:
+            raise ValueError("on_change_only needs hold_s: how long a silence may last")
         if self.hold_s and self.time_path:
             raise ValueError("held values go by their arrival: drop hold_s or time_path")
         return self
@@ -159,7 +197,7 @@ class Source(BaseModel):
             usable = re.fullmatch(traits.device_pattern, self.device) is not None
         if not usable:
             raise ValueError(
-                f'set device, such as "{traits.example_device or "shed"}": `bms check` finds it'
+                f'set device, such as "{traits.example_device or "shed"}": `bms init` finds it'
             )
 
     def _check_patterns(self) -> None:

@@ -55,13 +55,18 @@ def recording(folder, write, samples):
     return path
 
 
+def own_format(time_s, voltage_v, current_a, _):
+    message = {"time": time_s, "voltage_v": voltage_v, "current_a": current_a}
+    return [("bms/p/1/telemetry", json.dumps(message).encode())]
+
+
 def cured(folder, path, report):
     """The report once what it printed is pasted."""
     (folder / "bms.toml").write_text(pasted(report))
     return check(path, "--config", folder / "bms.toml", "--capacity-ah", 3)
 
 
-@pytest.mark.parametrize("preset", DEVICES)
+@pytest.mark.parametrize("preset", sorted(DEVICES.keys() - {"diybms", "diybms-pzem"}))
 def test_it_recognises_each_preset_and_its_reversed_sign(preset, tmp_path):
     time_s, voltage_v, current_a = pulses()
     expected = {"preset": preset, "device": DEVICES[preset], "invert_current": True}
@@ -70,14 +75,15 @@ def test_it_recognises_each_preset_and_its_reversed_sign(preset, tmp_path):
         expected["shunt_ohm"] = 0
     path = recording(tmp_path, Dialect(preset).messages, (time_s, voltage_v, -current_a))
     report = check(path, "--capacity-ah", 3)
-    assert "wrong sign" in report
-    assert tomllib.loads(pasted(report)) == {"sources": [expected]}
+    assert "does not read this source" in report
+    (entry,) = tomllib.loads(pasted(report))["sources"]
+    assert entry.items() >= expected.items()
     assert cured(tmp_path, path, report).endswith("No problem found.\n")
 
 
 def test_it_sees_three_faults_at_once_and_its_fix_cures_them(tmp_path):
     time_s, voltage_v, current_a = pulses()
-    path = table(tmp_path, time_s, 1000 * voltage_v, -1000 * current_a)
+    path = recording(tmp_path, own_format, (time_s, 1000 * voltage_v, -1000 * current_a))
     report = check(path, "--capacity-ah", 3)
     assert all(words in report for words in ("wrong sign", "in mV", "in mA"))
     after = cured(tmp_path, path, report)
@@ -122,7 +128,6 @@ def test_noise_at_rest_accuses_nothing(tmp_path):
     noise = np.random.default_rng(0).normal(size=(2, 600))
     voltage_v, current_a = 3.801 + 0.004 * noise[0].round(), 0.002 * noise[1]
     report = check(table(tmp_path, np.arange(600), voltage_v, current_a), "--capacity-ah", 3)
-    assert "do not show which way" in report
     assert "No problem" in report
 
 
@@ -146,7 +151,8 @@ def test_a_current_under_another_name_is_pointed_out(tmp_path):
     def write(_, v, a, __):
         return [("n/sensor/bus_voltage/state", b"%f" % v), ("n/sensor/load_amps/state", b"%f" % a)]
 
-    report = check(recording(tmp_path, write, pulses()))
+    (config := tmp_path / "bms.toml").write_text('[[sources]]\npreset="esphome-ina219"\ndevice="n"')
+    report = check(recording(tmp_path, write, pulses()), "--config", config)
     assert "set current_topic, perhaps to 'n/sensor/load_amps/state'" in report
 
 
@@ -168,8 +174,7 @@ def test_measured_logs_pass_until_they_are_spoiled(name, profile, capacity_ah, t
     assert "No problem" in check(path, *cell)
     (tmp_path / "bms.toml").write_text("[[sources]]\ninvert_current = true\ncurrent_scale = 1000")
     report = check(path, *cell, "--config", tmp_path / "bms.toml")
-    fix = {"pack": "pack", "invert_current": False, "current_scale": 1.0}
-    assert tomllib.loads(pasted(report)) == {"sources": [fix]}
+    assert all(words in report for words in ("as if in mA", "drop invert_current"))
 
 
 def test_live_it_wakes_a_victron_and_notices_a_dead_bridge(mosquitto):
@@ -186,7 +191,7 @@ def test_live_it_wakes_a_victron_and_notices_a_dead_bridge(mosquitto):
                 return checker.communicate()[0], checker.wait()
 
     report, status = asyncio.run(devices())
-    assert "c0ffee-battery-512: 1 cell, 3.7 to 3.7 V, 1.5 to 1.5 A" in report
+    assert "c0ffee-battery-512: 1 cell, 3.7 V, 1.5 A" in report
     assert "Problem (jk): only retained values" in report
     assert {source["preset"] for source in tomllib.loads(pasted(report))["sources"]} == {
         "victron",

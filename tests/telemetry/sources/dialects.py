@@ -13,12 +13,31 @@ DEVICES = {
     "tasmota-ina219": "plug219",
     "tasmota-ina226": "plug226",
     "tasmota-ina3221": "plug3221",
+    "tasmota-isl28022": "plug28022",
     "esphome-ina219": "node",
+    "esphome-ina226": "node226",
+    "esphome-ina3221": "bench",
     "esphome-jk-bms": "jk",
+    "esphome-jbd-bms": "jbd",
+    "esphome-seplos-bms": "seplos",
+    "esphome-daly-bms": "daly",
+    "esphome-pace-bms": "pace",
+    "esphome-ant-bms": "ant",
+    "ha-statestream": "hass",
     "diybms": "emon/diybms",
+    "diybms-pzem": "emon/pzem",
     "batmon-ha": "battery1",
+    "batmon-ha-shunt": "smartshunt",
+    "python-daly-bms": "daly_bms",
     "victron": "c0ffee/battery/512",
     "victron-shunt": "c0ffee/battery/279",
+    "battery-emulator": "BE",
+    "opendtu-onbattery": "solar",
+    "solar-assistant": "solar_assistant/battery_1",
+    "mpp-solar": "inverter",
+    "daly2mqtt": "BMS01",
+    "bmspace": "bmspace/pack_1",
+    "signalk": "electrical/batteries/house",
 }
 
 
@@ -76,6 +95,69 @@ class Dialect:
     def _tasmota_ina3221(self, time_s, v, a, _):
         fields = {"Id": "0x40", "Voltage": [None, v], "Current": [None, a]}
         return self._tasmota(time_s, "INA3221", fields)
+
+    def _tasmota_isl28022(self, time_s, v, a, _):
+        return self._tasmota(time_s, "ISL28022", {"Id": 40, "Voltage": v, "Current": a})
+
+    def _under(self, template, values):
+        return [(f"{self.device}/{template.format(name)}", x) for name, x in values.items()]
+
+    def _esphome_ina226(self, _, v, a, __):
+        return self._under("sensor/ina226_{}/state", {"bus_voltage": v, "current": a})
+
+    def _esphome_ina3221(self, _, v, a, __):
+        return self._under("sensor/ina3221_channel_2_{}/state", {"bus_voltage": v, "current": a})
+
+    def _esphome_jbd_bms(self, _, v, a, c, probe="temperature_1"):
+        return self._under("sensor/{}/state", {probe: c, "cell_voltage_1": v, "current": -a})
+
+    _esphome_seplos_bms = _esphome_daly_bms = _esphome_jbd_bms
+
+    def _esphome_pace_bms(self, *sample):
+        return self._esphome_jbd_bms(*sample, "battery_temperature_1")
+
+    def _esphome_ant_bms(self, time_s, v, a, c):
+        return self._esphome_jbd_bms(time_s, v, -a, c)
+
+    def _ha_statestream(self, time_s, v, a, c):
+        return self._changed(time_s, dict(self._esphome_jbd_bms(time_s, v, a, c)), float("inf"))
+
+    def _diybms_pzem(self, time_s, v, a, c):
+        return self._diybms(time_s, v, -a, c)
+
+    def _batmon_ha_shunt(self, time_s, v, a, c):
+        values = {"soc/total_voltage": v, "soc/current": -a, "temperatures/1": c}
+        return self._changed(time_s, dict(self._under("{}", values)), 10)
+
+    def _python_daly_bms(self, _, v, a, c):
+        return self._under("{}", {"temperatures/1": c, "soc/current": a, "cell_voltages/1": v})
+
+    def _battery_emulator(self, _, v, a, c):
+        info = {"battery_current": -a, "cell_max_voltage": v, "temperature_min": c}
+        return self._under("{}", {"info": info, "spec_data": {"cell_voltages": [v]}})
+
+    def _opendtu_onbattery(self, _, v, a, __):
+        cells = dict.fromkeys(("Cell1MilliVolt", "CellMinMilliVolt"), round(1000 * v))
+        return self._under("battery/{}", {"current": -a} | cells)
+
+    def _solar_assistant(self, _, v, a, c):
+        return self._under("{}/state", {"temperature": c, "current": -a, "voltage": v})
+
+    def _mpp_solar(self, _, v, a, __):
+        values = {"voltage": v, "charging_current": max(-a, 0), "discharge_current": max(a, 0)}
+        return self._under("status/battery_{}/value", values)
+
+    def _daly2mqtt(self, _, v, a, c):
+        values = {"Cell_Temperature_1": c, "Current": -a, "Cells_Voltage/Cell_1": v}
+        return self._under("Pack_{}", values)
+
+    def _bmspace(self, _, v, a, c):
+        return self._under(
+            "{}", {"temps/temp_1": c, "v_cells/cell_1": round(1000 * v), "i_pack": -a}
+        )
+
+    def _signalk(self, _, v, a, c):
+        return self._under("{}", {"temperature": round(c + 273.15, 2), "voltage": v, "current": -a})
 
     def _esphome_ina219(self, _, v, a, __):
         values = {"bus_voltage": round(v - 0.1 * a, 3), "shunt_voltage": 0.1 * a, "current": a}

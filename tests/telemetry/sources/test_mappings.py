@@ -137,6 +137,10 @@ GENERAL = {"pack": "p", "voltage_topic": "v", "current_topic": "i"}
         (GENERAL | {"current_topic": "i/{cell}"}, "needs one too"),
         (GENERAL | {"voltage_path": "a..b"}, "is not a path"),
         (GENERAL | {"cell_pattern": "("}, "not a regular expression"),
+        (GENERAL | {"on_change_only": True}, "needs hold_s"),
+        (GENERAL | {"charge_current_topic": "c", "direction_topic": "d"}, "not both"),
+        (GENERAL | {"voltage_topic": "v/{cell}", "current_in_watts": True}, "whole battery's"),
+        (GENERAL | {"topic_prefix": "a/#"}, "no wildcard"),
         (GENERAL | {"hold_s": 5, "time_path": "t"}, "drop hold_s"),
     ],
 )
@@ -145,9 +149,11 @@ def test_a_bad_source_says_why(keys, message):
         Source(**keys)
 
 
-def test_the_manual_has_a_valid_recipe_for_each_preset_and_every_key():
+def test_the_manual_has_valid_recipes_and_names_each_preset_and_key():
     blocks = [tomllib.loads(block) for block in re.findall(r"```toml\n(.*?)```", DOCS, re.S)]
     sources = [Source(**keys) for block in blocks for keys in block.get("sources", ())]
-    assert {source.preset for source in sources} - {None} == set(PRESETS) == set(DEVICES)
+    assert set(PRESETS) == set(DEVICES)
+    for name, preset in PRESETS.items():
+        assert f"| `{name}` | `{preset.example_device}` |" in DOCS
     assert [key for key in Source.model_fields if f"`{key}`" not in DOCS] == []
     assert all(Source(**source.given()) == source for source in sources)

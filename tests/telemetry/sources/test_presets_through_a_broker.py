@@ -1,4 +1,4 @@
-"""A measured drive cycle in every preset's format, through Mosquitto and `bms run`.
+"""A measured drive cycle in each kind of preset's format, through Mosquitto and `bms run`.
 
 Most bridges send no time, so arrival counts. To play 80 minutes in seconds, the service's
 `time.time` reads a clock that the test sets, and each second waits for the last one's estimate.
@@ -20,6 +20,11 @@ from bms_service.telemetry.sources.presets import PRESETS
 from testbed.support import DATA, free_port, needs_data
 from tests.telemetry.sources.dialects import DEVICES, START_S, Dialect
 
+# One for each way of timing, joining and signing readings.
+KINDS = (
+    *("tasmota-ina219", "tasmota-ina3221", "esphome-ina219", "esphome-jk-bms", "diybms"),
+    *("batmon-ha", "victron", "ha-statestream", "mpp-solar"),
+)
 ON_THE_TESTS_CLOCK = """
 import os, struct, sys, time
 clock = os.open(sys.argv.pop(1), os.O_RDONLY)
@@ -32,7 +37,7 @@ main()
 async def play(url, log, clock):
     """The SoC of each pack, by time, and the topics on which the service asked for data."""
     socs, requests = defaultdict(dict), set()
-    dialects = [Dialect(preset) for preset in DEVICES]
+    dialects = [Dialect(preset) for preset in KINDS]
 
     async def until(condition):
         while not condition():
@@ -70,7 +75,7 @@ def test_each_preset_gives_the_soc_of_our_own_format(mosquitto, tmp_path):
     config = {
         "mqtt": {"broker": mosquitto.url, "publish_interval_s": 0},
         "cell": {"capacity_ah": 2.9, "learn": False},
-        "sources": [{"preset": name, "device": DEVICES[name], "pack": name} for name in DEVICES],
+        "sources": [{"preset": name, "device": DEVICES[name], "pack": name} for name in KINDS],
     }
     (tmp_path / "bms.toml").write_text(tomli_w.dumps(config))
     with (tmp_path / "clock").open("wb", buffering=0) as clock:
@@ -91,7 +96,7 @@ def test_each_preset_gives_the_soc_of_our_own_format(mosquitto, tmp_path):
     own = socs["own"]
     assert max(own.values()) - min(own.values()) > 0.7
     worst = {}
-    for preset in DEVICES:
+    for preset in KINDS:
         has_probe = any(key.startswith("temperature") for key in PRESETS[preset].keys)
         own = socs["own" if has_probe else "no-probe"]
         times_s = socs[preset].keys() & own.keys()

@@ -1,0 +1,1 @@
+"""Finding the batteries in a broker's traffic, and the sources that read them."""

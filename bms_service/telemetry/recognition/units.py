@@ -1,0 +1,143 @@
+"""The units of a battery's readings: from their names, from each other, or from their size."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_service.telemetry.recognition.layout import Layout, aligned, same_digits
+from bms_service.telemetry.recognition.traffic import Channel
+from bms_service.telemetry.sources.diagnose import Response
+
+_CELL_V = (1.0, 4.8)
+# Where batteries of the usual sizes work. A reading with no unit is put into the first that fits.
+_BATTERY_V = ((11.5, 14.8), (46, 58.5), (23, 29.5), (2.9, 4.3), (5, 70), (1, 5), (70, 1000))
+# How often bridges send each unit of current, with decimals and without.
+_CURRENT_PRIOR = {1.0: (0.85, 0.3), 0.1: (0.0, 0.15), 0.01: (0.0, 0.15), 1e-3: (0.15, 0.4)}
+_USUAL_V_PER_C = 0.09  # A cell's resistance times its capacity.
+
+
+class Unit(NamedTuple):
+    scale: float
+    reason: str
+    proven: bool = True
+
+
+def spelled(scale: float, symbol: str) -> str:
+    names = {1: symbol, 1e-3: f"m{symbol}", 1e3: f"k{symbol}"}
+    return names.get(scale, f"steps of {scale:g} {symbol}")
+
+
+def cell_scale(typical: float) -> float | None:
+    return next((s for s in (1, 1e-3, 0.01, 1e-4) if _CELL_V[0] < typical * s < _CELL_V[1]), None)
+
+
+def _stated(channel: Channel) -> Unit | None:
+    if channel.meaning.scale is None:
+        return None
+    announced = channel.entity and channel.entity.unit
+    where = "Home Assistant's discovery" if announced else "its name"
+    return Unit(channel.meaning.scale, f"{'the bridge' if channel.unit else where} says so")
+
+
+def voltage_unit(channels: Sequence[Channel], cell_v: float | None = None) -> Unit:
+    """`cell_v` is what the bridge gives elsewhere for a cell of this battery."""
+    first, typical = channels[0], float(np.median([channel.typical for channel in channels]))
+    stated = _stated(first)
+    if stated and 1 < typical * stated.scale < (16 if channels[1:] else 1500):
+        return stated
+    if first.has_decimals and typical < 1000:
+        return Unit(1.0, "its size")
+    if (channels[1:] or first.meaning.of_cell) and (scale := cell_scale(typical)):
+        return Unit(scale, "its size")
+    if typical < 70:
+        return Unit(1.0, "its size")
+    scales = (1e-3, 0.01, 0.1, 1.0)
+    fitting = (s for low, high in _BATTERY_V for s in scales if low < typical * s < high)
+    scale = next(fitting, 1e-6)
+    return Unit(scale, "its size", scale == 1e-3)
+
+
+def current_unit(
+    layout: Layout,
+    nearby: Sequence[Channel],
+    battery_v: float,
+    seen: Response | None,
+    capacity_ah: float | None,
+) -> Unit:
+    """`seen` is for the current as it is sent."""
+    current = layout.currents[0]
+    if stated := _stated(current):
+        return stated
+    if current.meaning.kind == "power":
+        return Unit(1.0, "watts are usual", False)
+    if witnessed := _witnessed(current, nearby, battery_v):
+        return witnessed
+    peak = max(float(np.abs(c.values).max()) for c in filter(None, (current, layout.charge)))
+    ohm = seen.ohm if seen and seen.reversed is not None else None
+    whole = not current.has_decimals
+    # Whole amps go with volts, and a raw register with other raw registers.
+    raw = not layout.voltages[0].has_decimals
+
+    def log_odds(scale: float) -> float:
+        prior = _CURRENT_PRIOR[scale][whole] * (3 if (scale == 1) != raw else 1)
+        odds = math.log(prior or 1e-30)
+        if peak and capacity_ah:
+            odds += _log_normal(peak * scale, 0.15 * capacity_ah, 0.8)
+            odds -= 10 * (peak * scale > 5 * capacity_ah)
+        elif peak:
+            odds += _log_normal(peak * scale, 1.0 if battery_v < 5 else 15.0, 0.8)
+        if ohm and capacity_ah:
+            odds += _log_normal(ohm / scale * capacity_ah, _USUAL_V_PER_C, 0.45)
+        elif ohm:  # From a large prismatic cell to a small cylindrical one.
+            odds += _log_normal(ohm / scale, 0.05 if battery_v < 5 else 0.002, 0.9)
+        return odds
+
+    best, second = sorted(_CURRENT_PRIOR, key=log_odds, reverse=True)[:2]
+    if ohm and capacity_ah and log_odds(best) - log_odds(second) > 5:
+        return Unit(best, f"the voltage drops as it should in {capacity_ah:g} Ah")
+    return Unit(best, "its size", False)
+
+
+def _log_normal(value: float, usual: float, sigma_decades: float) -> float:
+    return -0.5 * (math.log10(value / usual) / sigma_decades) ** 2
+
+
+def _witnessed(current: Channel, nearby: Sequence[Channel], battery_v: float) -> Unit | None:
+    """From the power, or from the same current under a name with a unit."""
+    for other in nearby:
+        kind, scale = other.meaning.kind, other.meaning.scale
+        if other.numbers and (kind == "power" or (kind == "current" and scale)):
+            ours, theirs = np.abs(aligned(current, other))
+            if ours.any() and theirs.any():
+                amps = theirs.mean() * (scale or 1) / (battery_v if kind == "power" else 1)
+                found = 10.0 ** round(math.log10(amps / ours.mean()))
+                # A power with no unit may be in mW beside mA, or in kW.
+                sure = scale or found == 1 or (found >= 0.01 and not current.has_decimals)
+                sure = sure or (found == 1e-3 and ours.max() > 100)
+                if same_digits(amps, ours.mean(), 0.06) and found in _CURRENT_PRIOR and sure:
+                    return Unit(
+                        found,
+                        f"it agrees with {other.name}",
+                        bool(scale) or ours.max() < 100 or found < 1,
+                    )
+    return None
+
+
+def temperature_unit(channel: Channel) -> tuple[str, float, bool] | None:
+    """Its degrees, its scale, and whether they are certain. None if it fits no battery."""
+    meaning, typical = channel.meaning, float(np.median(channel.values))
+    spans = {"C": (-35, 60), "K": (240, 335), "F": (-30, 140)}
+    choices = [("C", 1.0), ("K", 1.0), ("F", 1.0), ("C", 0.1), ("K", 0.1), ("C", 0.01), ("C", 1e-3)]
+    if not channel.has_decimals:  # 285 is sooner 28.5 C than a whole number of kelvin.
+        choices.insert(1, ("C", 0.1) if typical > 100 else ("F", 1.0))
+    if meaning.degrees == "C" and abs(typical * (meaning.scale or 1)) < 100:
+        return "C", meaning.scale or 1.0, True
+    if meaning.scale:
+        choices = [(degrees, meaning.scale) for degrees in spans]
+    for degrees, scale in choices:
+        low, high = spans[degrees]
+        if meaning.degrees in (None, degrees) and low < typical * scale < high:
+            return degrees, scale, scale == 1 and (degrees != "F" or meaning.degrees == "F")
+    return None
