@@ -1,6 +1,8 @@
 """From messages to the pipeline, by way of the journal."""
 
+import abc
 import logging
+import time
 
 from bms_service.outputs import home_assistant
 from bms_service.runtime.config import Config
@@ -8,8 +10,12 @@ from bms_service.runtime.daemon.commands import addressee, command_filter, parse
 from bms_service.runtime.daemon.publisher import Publisher
 from bms_service.runtime.mqtt.packets import Message
 from bms_service.runtime.quiet_log import QuietLog
+from bms_service.storage.journal import Command
 from bms_service.storage.recovery import obey
+from bms_service.storage.redelivery import Recent
 from bms_service.storage.store import Store
+from bms_service.telemetry.rejections import Rejections
+from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import BACKLOG, RETAINED, Samples
 from bms_service.telemetry.wire.decoder import Decoder
 
@@ -17,18 +23,21 @@ _BATCH_BYTES = 1 << 18
 """Of payloads decoded before a step: it bounds the memory that large frames take."""
 
 
-class Intake:
-    """When `take` returns, its messages are journalled and may be acknowledged."""
+class Reception(abc.ABC):
+    """Turns messages into samples and commands, in order, and drops the broker's redeliveries."""
 
-    def __init__(self, config: Config, store: Store, publisher: Publisher, quiet: QuietLog) -> None:
+    def __init__(
+        self,
+        config: Config,
+        roster: Roster,
+        rejections: Rejections,
+        recent: Recent,
+        quiet: QuietLog,
+    ) -> None:
+        self.decoder = Decoder(roster, rejections, config.mqtt.prefix, config.sources)
         self._settings = config.mqtt
-        self._store = store
-        self._pipeline = store.pipeline
-        self._publisher = publisher
+        self._recent = recent
         self._quiet = quiet
-        self.decoder = Decoder(
-            store.pipeline.roster, store.pipeline.rejections, config.mqtt.prefix, config.sources
-        )
         self._may_repeat = False
 
     def subscriptions(self) -> list[str]:
@@ -41,7 +50,7 @@ class Intake:
 
     def connected(self) -> None:
         self.decoder.connected()
-        self._store.recent.mark()
+        self._recent.mark()
 
     def take(self, messages: list[Message], backlog: bool) -> None:
         """Messages of a `backlog` have waited, so their arrival is not their time."""
@@ -62,38 +71,39 @@ class Intake:
         self._step()
 
     def tick(self, now_s: float, connected: bool) -> None:
-        """Let time pass, for sources that are silent while steady and for those that died."""
+        """Let time pass, for sources that are silent while steady."""
         if connected:
             self.decoder.tick(now_s)
             self._step()
-        self._publisher.announce(self._pipeline.expire(now_s))
+
+    @abc.abstractmethod
+    def _process(self, samples: Samples) -> None: ...
+
+    @abc.abstractmethod
+    def _obey(self, command: Command) -> None: ...
+
+    def _home_assistant_restarted(self) -> None:  # noqa: B027
+        """Nothing is due unless something has been published."""
 
     def _step(self) -> None:
         samples = self.decoder.take()
         if self._may_repeat:
             self._may_repeat = False
             samples = self._without_repeats(samples)
-        if not len(samples):
-            return
-        stepped = self._pipeline.step(samples, self._publisher.wants_every_sample)
-        self._publisher.stepped(samples, stepped)
-        # Last, but before the acknowledgement: estimates do not wait for the disk.
-        self._store.record(samples)
-        # A refit is not in the journal, and a recovery need not make the same one.
-        if stepped.events and any(event.event == "profile_learned" for event in stepped.events):
-            self._store.checkpoint_soon()
+        if len(samples):
+            self._process(samples)
 
     def _without_repeats(self, samples: Samples) -> Samples:
-        repeats = self._store.recent.repeats(samples) & (samples["flags"] & BACKLOG != 0)
+        repeats = self._recent.repeats(samples) & (samples["flags"] & BACKLOG != 0)
         if count := int(repeats.sum()):
-            self._pipeline.rejections.add("duplicate", "a redelivery by the broker", count)
+            self.decoder.rejections.add("duplicate", "a redelivery by the broker", count)
         return samples.compress(~repeats)
 
     def _control(self, message: Message) -> bool:
         """Act on a message that is no telemetry. False if it may be telemetry after all."""
         if message.topic == home_assistant.STATUS_TOPIC:
             if message.payload == b"online" and not message.retain:
-                self._publisher.rediscover()
+                self._home_assistant_restarted()
             return True
         name = addressee(message.topic, self._settings.prefix)
         if name is None:
@@ -105,16 +115,52 @@ class Intake:
 
     def _command(self, message: Message, name: tuple[str, str]) -> None:
         try:
-            command = parse_command(message, name, self._pipeline.roster)
+            command = parse_command(message, name, self.decoder.roster)
         except ValueError as error:
             self._quiet.say(
                 "bad command", f"ignored the command on {message.topic[:300]!r}: {error}"
             )
             return
-        if message.dup and command in self._store.recent.commands:
+        if message.dup and command in self._recent.commands:
             return
+        self._obey(command)
+        done = "reset" if command.soc is None else f"SoC set to {command.soc}"
+        if command.remove:
+            done = "removed"
+        self._quiet.say("command", f"{'/'.join(name)}: {done}", logging.INFO)
+
+
+class Intake(Reception):
+    """When `take` returns, its messages are journalled and may be acknowledged."""
+
+    def __init__(self, config: Config, store: Store, publisher: Publisher, quiet: QuietLog) -> None:
+        pipeline = self._pipeline = store.pipeline
+        super().__init__(config, pipeline.roster, pipeline.rejections, store.recent, quiet)
+        self._store = store
+        self._publisher = publisher
+        self._listening_since_s: float | None = None
+        self._has_connected = False
+
+    def tick(self, now_s: float, connected: bool) -> None:
+        """Also marks the cells that have fallen silent, which none can do while we are away."""
+        super().tick(now_s, connected)
+        if self._listening_since_s is None or (connected and not self._has_connected):
+            self._listening_since_s, self._has_connected = time.time(), connected
+        self._publisher.announce(self._pipeline.expire(now_s))
+
+    def _process(self, samples: Samples) -> None:
+        stepped = self._pipeline.step(samples, self._publisher.wants_every_sample)
+        self._publisher.stepped(samples, stepped)
+        # Last, but before the acknowledgement: estimates do not wait for the disk.
+        self._store.record(samples)
+        # A refit is not in the journal, and a recovery need not make the same one.
+        if stepped.events and any(event.event == "profile_learned" for event in stepped.events):
+            self._store.checkpoint_soon()
+
+    def _obey(self, command: Command) -> None:
         self._store.record(command)
         obey(self._pipeline, command)
-        self._publisher.changed([command.cell])
-        done = "reset" if command.soc is None else f"SoC set to {command.soc}"
-        self._quiet.say("command", f"{'/'.join(name)}: {done}", logging.INFO)
+        self._publisher.commanded(command.cell)
+
+    def _home_assistant_restarted(self) -> None:
+        self._publisher.rediscover()

@@ -165,6 +165,8 @@ def test_a_read_only_directory_is_loaded_and_raises_an_alarm(service, client):
     assert daemon.reaches(samples) == uninterrupted(samples)
     daemon.wait(lambda: daemon.metric("bms_samples_unjournalled_total") == 400)
     assert daemon.metric("bms_storage_ok") == 0
-    daemon.stop()
+    daemon.process.terminate()
+    assert daemon.process.wait(120) == 2
+    assert "error: the state was not saved" in daemon.log and "Traceback" not in daemon.log
     daemon.state.chmod(0o755)
     assert len(list(daemon.state.iterdir())) == 1 and "Permission denied" in daemon.log
