@@ -20,7 +20,14 @@ from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.order import Sequel
 from bms_service.telemetry.files.sign import with_sign
 from bms_service.telemetry.files.table import Table
-from bms_service.telemetry.files.text import BLOCK_BYTES, Progress, Text, read_blocks, split_block
+from bms_service.telemetry.files.text import (
+    BLOCK_BYTES,
+    HEAD_BYTES,
+    Progress,
+    Text,
+    read_blocks,
+    split_block,
+)
 from bms_service.telemetry.files.unpack import packed_kind
 from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
@@ -90,7 +97,7 @@ def read_messages(
     if path.is_dir() or packed_kind(path):
         return None
     with named_errors(path):
-        text = _read_text(path, progress)
+        text = _read_text(path, options, progress)
     if not (line_format := recordings.recognise(text.head)):
         return None
     rejections = rejections or Rejections()
@@ -214,7 +221,7 @@ def _open(
 ) -> Source:
     roster, rejections = decoder.roster, decoder.rejections
     with named_errors(file.name):
-        text = _read_text(file.path, progress)
+        text = _read_text(file.path, options, progress)
         if line_format := recordings.recognise(text.head):
             blocks, period_s = text.blocks(), options.period_s
             messages = recordings.read_recording(blocks, line_format, rejections, period_s)
@@ -238,14 +245,17 @@ def _open(
     return source._replace(batches=_named(file.name, source.batches))
 
 
-def _read_text(path: Path, progress: Progress | None) -> Text:
+def _read_text(path: Path, options: TableOptions, progress: Progress | None) -> Text:
     if path.suffix.lower() == ".toml":
         raise UserError(
             "it is no log. Give a configuration as --config, or a profile as --profile."
         )
-    text = Text.of(read_blocks(path, progress))
+    text = Text.of(read_blocks(path, progress, may_repeat=bool(options.period_s)))
     if not text.head.strip():
-        raise UserError("it is empty. Give a table or a recording with samples in it.")
+        state = (
+            "starts with over 2 MB of empty lines" if len(text.head) >= HEAD_BYTES else "is empty"
+        )
+        raise UserError(f"it {state}. Give a table or a recording with samples in it.")
     return text
 
 

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 FIRST_EXAMPLES, LATER_EXAMPLES = 1000, 300  # Rows that a table is judged by.
 MAX_FIELDS = 1 << 20  # In one grid.
-MAX_UNUSABLE_ROWS = 5_000_000  # In a row.
+MAX_UNUSABLE_ROWS = 5_000_000  # In a row. Fewer in a table of many cells.
 DATE_SEARCH_BLOCKS = 128
 _REMARKS = list(b"#*~")
 
@@ -202,14 +202,14 @@ class Table:
         )
 
     def _batches(self) -> Iterator[Batch]:
-        unusable = 0
+        unusable, most = 0, MAX_UNUSABLE_ROWS // (1 + len(self._chosen.voltages) // 32)
         blocks = chain(split_block(self._body, BLOCK_BYTES), self._rest)
         for grid in self._grids(blocks, self._first_line):
             batch = self._batch(grid) if len(grid) else None
             unusable = 0 if batch and len(batch.samples) else unusable + grid.lines
-            if unusable > MAX_UNUSABLE_ROWS:
+            if unusable > most:
                 causes = "".join(f"; {line}" for line in self._rejections.news())
-                raise UserError(f"over {MAX_UNUSABLE_ROWS:,} rows in a row hold no sample{causes}.")
+                raise UserError(f"over {most:,} rows in a row hold no sample{causes}.")
             if batch:
                 yield batch
 

@@ -21,6 +21,8 @@ BLOCK_BYTES = 1 << 18
 HEAD_BYTES = 1 << 21
 MAX_LINE_BYTES = 1 << 22
 MAX_BLANK_BYTES = 1 << 24
+MAX_GZIP_RATIO = 250  # Rows with times shrink far less. Judged once this much is unpacked:
+RATIO_FROM_BYTES = 1 << 24
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,10 +47,15 @@ _NOT_TEXT = {
 }
 
 
-def read_blocks(path: Path, progress: Progress | None = None) -> Iterator[bytes]:
-    """Blocks whose lines end in a line feed. Only the file's last line may lack one."""
+def read_blocks(
+    path: Path, progress: Progress | None = None, may_repeat: bool = False
+) -> Iterator[bytes]:
+    """Blocks whose lines end in a line feed. Only the file's last line may lack one.
+
+    `may_repeat` lifts the limit on compression, for rows that hold no times.
+    """
     held, blank = b"", 0
-    for chunk in _as_utf8(_chunks(path, progress)):
+    for chunk in _as_utf8(_chunks(path, progress, may_repeat)):
         blank = 0 if chunk.strip(b'\0\r\n\t ,;"') else blank + len(chunk)
         if blank > MAX_BLANK_BYTES:
             raise UserError(f"it has over {MAX_BLANK_BYTES >> 20} MB of empty lines in a row.")
@@ -122,13 +129,20 @@ def _without_litter(block: bytes) -> bytes:
     return b"\n".join(line.strip(b"\0") for line in lines)
 
 
-def _chunks(path: Path, progress: Progress | None) -> Iterator[bytes]:
+def _chunks(path: Path, progress: Progress | None, may_repeat: bool) -> Iterator[bytes]:
     try:
         with path.open("rb") as raw:
-            zipped = raw.peek(2).startswith(b"\x1f\x8b")
+            zipped, size = raw.peek(2).startswith(b"\x1f\x8b"), 0
             for chunk in _unzip(raw, path) if zipped else iter(lambda: raw.read(BLOCK_BYTES), b""):
-                if progress and raw.seekable():
-                    progress(raw.tell())
+                size += len(chunk)
+                done = raw.tell() if raw.seekable() else size
+                if size > max(RATIO_FROM_BYTES, MAX_GZIP_RATIO * done) and not may_repeat:
+                    raise UserError(
+                        f"it unpacks to over {MAX_GZIP_RATIO} times its size, the limit for gzip. "
+                        "If it is a log, unpack it first."
+                    )
+                if progress:
+                    progress(done)
                 yield chunk
     except (gzip.BadGzipFile, zlib.error) as error:
         raise UserError(f"the gzip data is damaged ({error}). Copy it again.") from None

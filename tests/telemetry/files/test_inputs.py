@@ -111,7 +111,7 @@ def test_a_workbook_gives_its_sheets_of_readings(tmp_path):
 
 def test_a_workbook_that_claims_a_huge_sheet_is_refused(tmp_path):
     corners = '<row r="1"><c r="A1"><v>1</v></c></row><row><c r="XFD1048576"><v>1</v></c></row>'
-    with pytest.raises(UserError, match="this workbook.*Export it as CSV"):
+    with pytest.raises(UserError, match=r"this workbook.*Export it as CSV"):
         read_paths(workbook(tmp_path / "a.xlsx", One=corners))
 
 

@@ -1,0 +1,50 @@
+import gzip
+from pathlib import Path
+
+import pytest
+
+from bms_service.errors import UserError
+from bms_service.telemetry.files.reader import read_logs
+from tests.telemetry.files.reading import read, read_paths
+
+START = b"time_s,voltage_v,current_a\n0,3.7,1\n"
+MESSAGE = b'{"topic": "a/b", "payload": "1", "tst": 1}\n'
+HISTORY = b"entity_id,state,last_changed\nsensor.voltage,3.7,2026-03-14T10:00:07Z\n"
+
+
+@pytest.mark.parametrize(
+    ("limit", "content", "message"),
+    [
+        ("text.RATIO_FROM_BYTES", gzip.compress(START + b"0,3.7,1\n" * 400_000), "250 times"),
+        ("text.MAX_BLANK_BYTES", START + b"\r\n" * 400_000, "empty lines in a row"),
+        ("table.MAX_UNUSABLE_ROWS", START + b"1,x,1\n" * 90_000, "no sample.*'voltage_v' is no"),
+        ("recordings.MAX_UNREADABLE_LINES", MESSAGE + b"x\n" * 2000, "are no messages"),
+        ("history.MAX_UNREADABLE_ROWS", HISTORY + b"x\n" * 2000, "unreadable"),
+        ("history.MAX_ROWS", HISTORY * 1000, "fewer days"),
+        ("reshape.MAX_JSON_BYTES", b"[" + b'{"a": 1},' * 1000, "Save it as JSON Lines"),
+        ("header.MAX_COLUMNS", b"a," * 2000 + START[:27], "at most 1,000 columns"),
+        (
+            "order.MAX_SORTED_SAMPLES",
+            START + b"".join(b"-%d,3.7,1\n" % n for n in range(2000)),
+            "Sort it",
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_limit_is_a_clear_refusal(tmp_path, monkeypatch, limit, content, message):
+    monkeypatch.setattr(f"bms_service.telemetry.files.{limit}", 1000)
+    with pytest.raises(UserError, match=message):
+        read(tmp_path, content)
+
+
+def test_an_endless_file_is_refused():
+    with pytest.raises(UserError, match="line of over 4 MB"):
+        read_paths(Path("/dev/zero"))
+
+
+def test_fitting_stops_reading_at_its_limit(tmp_path):
+    path, done = tmp_path / "log.csv", []
+    path.write_bytes(START + b"".join(b"%d,3.7,1\n" % n for n in range(500_000)))
+    with pytest.raises(UserError, match="at most 10,000,000 samples"):
+        read_logs(path, progress=done.append, most=1000)
+    assert done[-1] < path.stat().st_size / 2
