@@ -1,18 +1,20 @@
-"""Home Assistant's MQTT discovery: a device for each cell, and one for each string."""
+"""Home Assistant's MQTT discovery: a device for each bank, pack and cell."""
 
+import functools
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 
 import orjson
 
-from bms_service.outputs.payloads import Messages
-from bms_service.telemetry.roster import Roster
+from bms_service.pipeline.core import Pipeline
 
 STATUS_TOPIC = "homeassistant/status"
 """When `online` arrives here, Home Assistant has restarted and needs discovery again."""
+STATE_LEVEL = "home_assistant"
+"""Ends the topics of the slower states that entities read: the recorder stores every change."""
 
 
 class Sensor(NamedTuple):
@@ -27,65 +29,94 @@ class Sensor(NamedTuple):
     lasting: bool = False
     """It changes over weeks, so it stays available when the samples stop."""
     enabled: bool = True
+    state_class: str = "measurement"
 
 
 _SOC = Sensor("soc", "State of charge", "%", 0, "battery", 100)
-_VOLTAGE = Sensor("voltage_v", "Voltage", "V", 3, "voltage")
 _CURRENT = Sensor("current_a", "Discharge current", "A", 2, "current")
+_TEMPERATURE = Sensor("temperature_c", "Temperature", "°C", 1, "temperature")
+_ENERGY = Sensor("energy_wh", "Energy left", "Wh", 1, "energy_storage")
+_TO_EMPTY = Sensor("time_to_empty_s", "Time to empty", "min", 0, "duration", 1 / 60)
+_TO_FULL = Sensor("time_to_full_s", "Time to full", "min", 0, "duration", 1 / 60)
+_SOH = Sensor("soh", "State of health", "%", 0, scale=100, lasting=True)
+_AS_ITS_STRING = (_CURRENT, _ENERGY, _TO_EMPTY, _TO_FULL)
+"""A cell in a string starts with these disabled, since its battery's say the same."""
 
+# fmt: off
 CELL_SENSORS = (
     _SOC,
-    _VOLTAGE,
+    Sensor("voltage_v", "Voltage", "V", 3, "voltage"),
     _CURRENT,
-    Sensor("temperature_c", "Temperature", "°C", 1, "temperature"),
-    Sensor("energy_wh", "Energy left", "Wh", 1, "energy_storage"),
-    Sensor("time_to_empty_s", "Time to empty", "min", 0, "duration", 1 / 60),
-    Sensor("time_to_full_s", "Time to full", "min", 0, "duration", 1 / 60),
-    Sensor("soh", "State of health", "%", 0, scale=100, lasting=True),
+    _TEMPERATURE,
+    _ENERGY,
+    _TO_EMPTY,
+    _TO_FULL,
+    _SOH,
     Sensor("capacity_ah", "Capacity", "Ah", 2, lasting=True),
     Sensor("fade_ratio", "Capacity fade", "%", 1, scale=100, lasting=True),
     Sensor("cycles", "Cycles", None, 0, lasting=True),
     Sensor("cycles_left", "Cycles left", None, 0, lasting=True, enabled=False),
-    Sensor("resistance_ohm", "Resistance", "mΩ", 1, scale=1000, lasting=True, enabled=False),
+    Sensor("resistance_ohm", "Resistance", "mΩ", 2, scale=1000, lasting=True, enabled=False),
     Sensor("max_discharge_w", "Discharge power limit", "W", 0, "power", enabled=False),
     Sensor("max_charge_w", "Charge power limit", "W", 0, "power", enabled=False),
 )
 PACK_SENSORS = (
     _SOC,
-    _VOLTAGE,
+    Sensor("soc_low", "State of charge, at least", "%", 0, scale=100, enabled=False),
+    Sensor("soc_high", "State of charge, at most", "%", 0, scale=100, enabled=False),
+    Sensor("voltage_v", "Voltage", "V", 2, "voltage"),
     _CURRENT,
+    Sensor("power_w", "Discharge power", "W", 1, "power"),
+    _TEMPERATURE,
+    _ENERGY,
+    _TO_EMPTY,
+    _TO_FULL,
+    _SOH,
+    Sensor("min_cell_v", "Lowest cell", "V", 3, "voltage"),
+    Sensor("max_cell_v", "Highest cell", "V", 3, "voltage"),
     Sensor("capacity_ah", "Usable capacity", "Ah", 2),
     Sensor("imbalance_ratio", "Imbalance", "%", 1, scale=100),
+    Sensor("charged_wh", "Energy charged", "kWh", 3, "energy", 1e-3, lasting=True,
+           state_class="total_increasing"),
+    Sensor("discharged_wh", "Energy discharged", "kWh", 3, "energy", 1e-3, lasting=True,
+           state_class="total_increasing"),
 )
+# fmt: on
+_STRING_CELL_SENSORS = [
+    sensor._replace(enabled=False) if sensor in _AS_ITS_STRING else sensor
+    for sensor in CELL_SENSORS
+]
 
 
-def discovery(
-    cells: Iterable[int], roster: Roster, prefix: str, cell_topics: bool = True
-) -> Messages:
-    """The configuration of these cells and their packs. Sending it again does no harm.
+def battery_discovery(pipeline: Pipeline, name: str, prefix: str) -> tuple[str, bytes]:
+    """A pack's or a bank's configuration. Once it has no cell, an empty one, which removes it."""
+    path = f"{prefix}/{name}"
+    if not pipeline.batteries.cells_of(name):
+        return _config_topic(path), b""
+    model = "Bank" if name in pipeline.batteries.banks else "Pack"
+    return _device(prefix, path, {"name": name, "model": model}, PACK_SENSORS)
 
-    A pack of one cell gets no device of its own, unless that cell has no topic.
-    """
-    names = [roster.names[cell] for cell in cells]
-    origin = {"name": "bms-service", "sw_version": _version()} if names else {}
-    messages = [
-        _device(prefix, (pack,), PACK_SENSORS, origin)
-        for pack in dict.fromkeys(pack for pack, _ in names)
-        if len(roster.packs[pack]) > 1 or not cell_topics
-    ]
-    if cell_topics:
-        messages += [_device(prefix, name, CELL_SENSORS, origin) for name in names]
-    return messages
+
+def cell_discovery(pipeline: Pipeline, number: int, prefix: str) -> tuple[str, bytes]:
+    """The same, for a cell."""
+    pack, cell = pipeline.roster.names[number]
+    path = f"{prefix}/{pack}/{cell}"
+    if number in pipeline.roster.removed:
+        return _config_topic(path), b""
+    in_string = pipeline.settings_of(number).in_string
+    device = {"name": f"{pack} {cell}", "model": "Cell"}
+    if pipeline.batteries.is_whole(number):
+        device = {"name": f"{pack} sensor", "model": "Sensor"}
+    return _device(prefix, path, device, _STRING_CELL_SENSORS if in_string else CELL_SENSORS)
 
 
 def _device(
-    prefix: str, name: tuple[str, ...], sensors: Iterable[Sensor], origin: dict[str, str]
+    prefix: str, path: str, device: dict[str, str], sensors: Sequence[Sensor]
 ) -> tuple[str, bytes]:
-    path = "/".join((prefix, *name))
     identifier = _identifier(path)
     online = {"topic": f"{prefix}/status"}
     fresh = {
-        "topic": f"{path}/state",
+        "topic": f"{path}/{STATE_LEVEL}",
         "value_template": "{{ 'offline' if value_json.status == 'stale' else 'online' }}",
     }
     components = {sensor.field: _sensor(sensor) for sensor in sensors}
@@ -110,28 +141,29 @@ def _device(
         component["availability"] = [online, fresh] if key in live else [online]
         component["availability_mode"] = "all"
     config = {
-        "device": {
-            "identifiers": [identifier],
-            "name": " ".join(name),
-            "model": "Pack" if len(name) == 1 else "Cell",
-        },
-        "origin": origin,
-        "state_topic": f"{path}/state",
+        "device": {"identifiers": [identifier], **device},
+        "origin": {"name": "bms-service", "sw_version": _version()},
+        "state_topic": f"{path}/{STATE_LEVEL}",
         "components": components,
     }
-    return f"homeassistant/device/{identifier}/config", orjson.dumps(config)
+    return _config_topic(path), orjson.dumps(config)
+
+
+def _config_topic(path: str) -> str:
+    return f"homeassistant/device/{_identifier(path)}/config"
 
 
 def _sensor(sensor: Sensor) -> dict[str, Any]:
     value = f"value_json.{sensor.field}"
     # Rounding spares Home Assistant's database a row for each change that nobody can see.
-    shown = f"({value} * {sensor.scale:g}) | round({sensor.decimals + 1})"
+    decimals = 1 if sensor.unit == "%" else sensor.decimals
+    shown = f"({value} * {sensor.scale:g}) | round({decimals})"
     component = {
         "platform": "sensor",
         "name": sensor.name,
         "device_class": sensor.device_class,
         "unit_of_measurement": sensor.unit,
-        "state_class": "measurement",
+        "state_class": sensor.state_class,
         "suggested_display_precision": sensor.decimals,
         "enabled_by_default": sensor.enabled,
         "value_template": f"{{{{ none if {value} is none else {shown} }}}}",
@@ -145,6 +177,7 @@ def _identifier(path: str) -> str:
     return f"{readable}_{hashlib.sha256(path.encode()).hexdigest()[:12]}"
 
 
+@functools.cache
 def _version() -> str:
     try:
         return metadata.version("bms-service")

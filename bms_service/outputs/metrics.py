@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from bms_service.outputs.payloads import cell_name
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.alarms.table import BY_NAME, alarm_names
 from bms_service.pipeline.core import Pipeline
-from bms_service.pipeline.results import STALE, Estimates
+from bms_service.pipeline.results import STALE, Estimates, Summaries
 from bms_service.telemetry.roster import Roster
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -32,6 +33,7 @@ class Gauge(NamedTuple):
     scale: float = 1.0
     lasting: bool = False
     """It changes over weeks, so it still holds when the samples stop."""
+    kind: str = "gauge"
 
 
 # fmt: off
@@ -66,11 +68,25 @@ CELL_GAUGES = (
           "Learned offset of the current sensor.", lasting=True),
 )
 PACK_GAUGES = (
-    Gauge("bms_pack_voltage_volts", "voltage_v", "The voltage across the string."),
-    Gauge("bms_pack_current_amperes", "current_a", "The string's current, positive on discharge."),
-    Gauge("bms_pack_soc_ratio", "soc", "The share of its usable capacity that the string holds."),
+    Gauge("bms_pack_voltage_volts", "voltage_v", "The voltage across the pack or bank."),
+    Gauge("bms_pack_current_amperes", "current_a", "The latest current, positive on discharge."),
+    Gauge("bms_pack_soc_ratio", "soc", "The share of its usable capacity that it holds."),
+    Gauge("bms_pack_soc_low_ratio", "soc_low", "Lower end of the SoC's 95 % interval."),
+    Gauge("bms_pack_soc_high_ratio", "soc_high", "Upper end of the SoC's 95 % interval."),
+    Gauge("bms_pack_soh_ratio", "soh", "State of health, of what it can use.", lasting=True),
+    Gauge("bms_pack_power_watts", "power_w", "The latest power, positive on discharge."),
+    Gauge("bms_pack_energy_joules", "energy_wh", "Energy left.", SECONDS_PER_HOUR),
+    Gauge("bms_pack_time_to_empty_seconds", "time_to_empty_s", "Time to the cut-off or reserve."),
+    Gauge("bms_pack_time_to_full_seconds", "time_to_full_s", "Time to a full charge."),
+    Gauge("bms_pack_temperature_celsius", "temperature_c", "The warmest probe."),
+    Gauge("bms_pack_min_cell_volts", "min_cell_v", "The lowest cell's voltage."),
+    Gauge("bms_pack_max_cell_volts", "max_cell_v", "The highest cell's voltage."),
+    Gauge("bms_pack_charged_joules_total", "charged_wh", "Energy that has gone in.",
+          SECONDS_PER_HOUR, lasting=True, kind="counter"),
+    Gauge("bms_pack_discharged_joules_total", "discharged_wh", "Energy that has come out.",
+          SECONDS_PER_HOUR, lasting=True, kind="counter"),
     Gauge("bms_pack_imbalance_ratio", "imbalance_ratio", "The spread of the cells' SoC."),
-    Gauge("bms_pack_capacity_coulombs", "capacity_ah", "The capacity that the string can use.",
+    Gauge("bms_pack_capacity_coulombs", "capacity_ah", "The capacity that it can use.",
           SECONDS_PER_HOUR),
     Gauge("bms_pack_balancing_gain_coulombs", "balancing_gain_ah",
           "The capacity that balancing would win back.", SECONDS_PER_HOUR),
@@ -85,11 +101,13 @@ def render(pipeline: Pipeline, status: ServiceStatus | None = None) -> Iterator[
 
     The pipeline is read before the first piece, so it may go on between pieces.
     """
-    roster, packs = pipeline.roster, list(pipeline.roster.packs)
+    packs = pipeline.batteries.names()
     estimates, summaries = pipeline.estimates(), pipeline.packs(packs)
+    members = _bank_members(pipeline)
     yield generate_latest(_Service(pipeline, status))
-    yield from _cell_families(estimates, roster)
-    yield from _pack_families(summaries, packs, roster)
+    yield from _cell_families(estimates, pipeline.roster)
+    yield from _pack_families(summaries, packs, pipeline)
+    yield members
 
 
 class _Service(NamedTuple):
@@ -125,6 +143,12 @@ class _Service(NamedTuple):
                 "Unix time of the last checkpoint.",
                 status.checkpoint_time_s,
             )
+        if status.state_lost_time_s is not None:
+            yield GaugeMetricFamily(
+                "bms_state_lost_timestamp_seconds",
+                "Unix time at which the stored state was found lost.",
+                status.state_lost_time_s,
+            )
 
 
 def _cell_families(estimates: Estimates, roster: Roster) -> Iterator[bytes]:
@@ -140,18 +164,32 @@ def _cell_families(estimates: Estimates, roster: Roster) -> Iterator[bytes]:
     yield _family("bms_cell_alarm", "1 for each active alarm.", active, np.ones(len(active)))
 
 
-def _pack_families(
-    summaries: NDArray[np.void], packs: list[str], roster: Roster
-) -> Iterator[bytes]:
-    yield from _gauges(PACK_GAUGES, summaries, [f'pack="{_escape(pack)}"' for pack in packs])
-    for role, meaning, rows in (
-        ("limiting_cell", "that empties first", summaries[summaries["status"] != STALE]),
-        ("weakest_cell", "of least capacity", summaries),
+def _pack_families(summaries: Summaries, packs: list[str], pipeline: Pipeline) -> Iterator[bytes]:
+    labels = [f'pack="{_escape(pack)}"' for pack in packs]
+    yield from _gauges(PACK_GAUGES, summaries, labels)
+    live = summaries["status"] != STALE
+    for role, meaning, cells in (
+        ("limiting_cell", "that empties first", np.where(live, summaries["limiting_cell"], -1)),
+        ("weakest_cell", "of least capacity", summaries["weakest_cell"]),
     ):
-        labels = [_cell_labels(roster, cell) for cell in rows[role].tolist() if cell >= 0]
+        named = [
+            f'{label},cell="{_escape(cell_name(pipeline, pack, cell))}"'
+            for pack, label, cell in zip(packs, labels, cells.tolist(), strict=True)
+            if cell >= 0
+        ]
         yield _family(
-            f"bms_pack_{role}_info", f"Names the cell {meaning}.", labels, np.ones(len(labels))
+            f"bms_pack_{role}_info", f"Names the cell {meaning}.", named, np.ones(len(named))
         )
+
+
+def _bank_members(pipeline: Pipeline) -> bytes:
+    counted = {
+        f'bank="{_escape(bank)}",pack="{_escape(pack)}"': counts
+        for bank in pipeline.batteries.banks
+        for pack, counts in pipeline.batteries.counted_packs(bank).items()
+    }
+    meaning = "1 while the pack counts in its bank, and 0 once it has dropped out."
+    return _family("bms_bank_pack_up", meaning, list(counted), np.array([*counted.values()], float))
 
 
 def _gauges(gauges: Iterable[Gauge], rows: NDArray[np.void], labels: list[str]) -> Iterator[bytes]:
@@ -160,11 +198,13 @@ def _gauges(gauges: Iterable[Gauge], rows: NDArray[np.void], labels: list[str]) 
         values = rows[gauge.field] * gauge.scale
         if not gauge.lasting:
             values[stale] = np.nan
-        yield _family(gauge.name, gauge.help, labels, values)
+        yield _family(gauge.name, gauge.help, labels, values, gauge.kind)
 
 
-def _family(name: str, help: str, labels: list[str], values: NDArray[Any]) -> bytes:
-    """One gauge with all its series. An unknown value has no series."""
+def _family(
+    name: str, help: str, labels: list[str], values: NDArray[Any], kind: str = "gauge"
+) -> bytes:
+    """One metric with all its series. An unknown value has no series."""
     if not np.isfinite(values).any():
         return b""
     texts = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode().split(",")
@@ -173,7 +213,7 @@ def _family(name: str, help: str, labels: list[str], values: NDArray[Any]) -> by
         for label, text in zip(labels, texts, strict=True)
         if text != "null"
     ]
-    return f"# HELP {name} {help}\n# TYPE {name} gauge\n{''.join(lines)}".encode()
+    return f"# HELP {name} {help}\n# TYPE {name} {kind}\n{''.join(lines)}".encode()
 
 
 def _cell_labels(roster: Roster, number: int) -> str:

@@ -9,8 +9,9 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from bms_service.outputs.history.recent import History as Recent
+from bms_service.outputs.history.recent import Recent
 from bms_service.outputs.history.recorder import History
+from bms_service.outputs.history.series import DAY_S
 from bms_service.outputs.payloads import cell_objects, pack_objects
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.pipeline.alarms.table import ALARMS
@@ -30,6 +31,8 @@ _TYPES = {
     ".svg": "image/svg+xml",
 }
 _GLANCE = ("soc", "soc_low", "soc_high", "voltage_v", "soh")
+_SPANS_S = {"day": DAY_S, "week": 7 * DAY_S, "month": 31 * DAY_S, "year": 366 * DAY_S}
+_LOSS_SHOWN_S = 7 * DAY_S
 
 
 class Page:
@@ -37,26 +40,29 @@ class Page:
         self, pipeline: Pipeline, status: ServiceStatus, history: History | None = None
     ) -> None:
         self._pipeline, self._status = pipeline, status
-        self._stored = history or History(pipeline)
-        self._history = Recent()
+        self._history = history or History(pipeline)
+        self._recent = Recent()
         self._files = {path.name: path for path in STATIC.iterdir() if path.suffix in _TYPES}
 
     def add_to(self, app: web.Application) -> None:
         app.router.add_get("/", self._file)
         app.router.add_get("/page/feed", self._feed)
+        app.router.add_get("/page/history", self._past)
         app.router.add_get("/page/{name}", self._file)
         app.cleanup_ctx.append(self._recording)
 
     async def _recording(self, _: web.Application) -> AsyncIterator[None]:
         async def record() -> None:
             while True:
-                await asyncio.sleep(self._history.period_s)
+                await asyncio.sleep(self._recent.period_s)
                 if cells := len(self._pipeline.roster):
-                    self._history.add(time.monotonic(), self._pipeline.estimates(), cells)
+                    self._recent.add(time.monotonic(), self._pipeline.estimates(), cells)
 
-        task = asyncio.create_task(record())
+        tasks = [asyncio.create_task(record()), asyncio.create_task(self._history.keep_saving())]
         yield
-        task.cancel()
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
 
     async def _file(self, request: web.Request) -> web.Response:
         path = self._files.get(request.match_info.get("name", "index.html"))
@@ -78,23 +84,47 @@ class Page:
             "status": estimates["status"].tolist(),
             "alarms": estimates["alarms"].tolist(),
         }
-        members = pipeline.roster.packs
-        packs = pack_objects(pipeline, list(members))
+        batteries = pack_objects(pipeline, pipeline.batteries.names())
         selected = pipeline.roster.find(*(request.query.get(key, "") for key in ("pack", "cell")))
+        lost_s = status.state_lost_time_s
         return _json(
             detail=None if selected is None else self._detail(selected),
             connected=status.connected,
             storage_alarm=status.storage_alarm,
+            state_lost_time_s=lost_s if lost_s and time.time() < lost_s + _LOSS_SHOWN_S else None,
             rejected={reason: n for reason, n in pipeline.rejections.counts.items() if n},
             statuses=CHOICES["status"],
             alarms=[{"name": a.name, "severity": a.severity, "advice": a.advice} for a in ALARMS],
-            packs=[pack | {"cells": len(members[pack["pack"]])} for pack in packs],
+            batteries=[battery | self._makeup(battery["pack"]) for battery in batteries],
             cells=cells,
         )
 
+    async def _past(self, request: web.Request) -> web.Response:
+        name, span_s = request.query.get("name"), _SPANS_S.get(request.query.get("span", ""))
+        if name is None or span_s is None or not self._pipeline.batteries.cells_of(name):
+            raise web.HTTPNotFound
+        return _json(**self._history.view(name, span_s))
+
+    def _makeup(self, name: str) -> dict[str, Any]:
+        """What a bank or a pack is made of, and which of its parts are left out of its figures."""
+        batteries, names = self._pipeline.batteries, self._pipeline.roster.names
+        if name in batteries.banks:
+            return {"packs": list(batteries.counted_packs(name).items())}
+        cells = batteries.cells_of(name)
+        counted = batteries.counted_cells(name)
+        return {
+            "rating": batteries.rating((counted or cells)[0]) | {"sensors": len(counted)},
+            "whole": batteries.is_whole(cells[0]),
+            "left_out": [names[cell][1] for cell in sorted({*cells} - {*counted}) if counted],
+        }
+
     def _detail(self, cell: int) -> dict[str, Any]:
         (state,) = cell_objects(self._pipeline.estimates([cell]), self._pipeline.roster)
-        return {"state": state, "history": self._history.of(cell, time.monotonic())}
+        return {
+            "state": state,
+            "rating": self._pipeline.batteries.rating(cell) | {"sensors": 1},
+            "history": self._recent.of(cell, time.monotonic()),
+        }
 
 
 def _json(**content: Any) -> web.Response:

@@ -16,8 +16,10 @@ from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
 from bms_service.pipeline.guard.verdicts import REASON_NAMES
 from bms_service.pipeline.learning import Handover, Learner, Refitter
-from bms_service.pipeline.report import describe_cells, describe_pack, mark_stale
-from bms_service.pipeline.results import Estimates, Event, Stepped, blank_estimates, blank_packs
+from bms_service.pipeline.packs.batteries import Batteries
+from bms_service.pipeline.packs.watchers import Watcher, Watchers
+from bms_service.pipeline.report import describe_cells, mark_stale
+from bms_service.pipeline.results import Estimates, Event, Stepped, Summaries, blank_estimates
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.setups import Setups, pack_profile, unpack_profile
 from bms_service.pipeline.state.archive import read_archive, write_archive
@@ -42,12 +44,13 @@ class Pipeline:
         setups: Setups | None = None,
         banks: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        self.banks = banks or {}
         self.roster = roster
         self.rejections = rejections
         self.accepted_total = 0
         self._settings_for = settings_for
         self._bank = CellTables(setups or Setups())
+        self.batteries = Batteries(self._bank, roster, banks or {})
+        self.watchers = Watchers(self.batteries, roster)
         self._learns = refitter is not None
         self._learner = Learner(self, refitter)
         self._changes = np.zeros(256, CHANGE)
@@ -57,12 +60,13 @@ class Pipeline:
     def prepare(self, settings: CellSettings) -> None:
         """Check the settings and load their kernels, so that the first sample waits for neither."""
         trial = Pipeline(
-            lambda pack, cell: settings, Roster(), Rejections(), None, self._bank.setups
+            lambda *_: settings, Roster(), Rejections(), None, self._bank.setups, {"bank": ["pack"]}
         )
+        trial.watchers.add(Watcher())
         trial.roster.enrol("pack", "cell")
         trial.step(np.zeros(1, SAMPLE))
         trial.estimates()
-        trial.packs(["pack"])
+        trial.packs(["bank"])
         trial.expire(0.0)
         trial.set_soc(0, 0.5)
         trial._bank.carry_health(0, 1.0)
@@ -80,16 +84,17 @@ class Pipeline:
         total = len(samples)
         verdicts, accepted = np.empty(total, np.int8), np.empty(total, np.bool_)
         estimates = blank_estimates(total if every_sample else 0)
-        batch = Batch(samples, verdicts, accepted, estimates, outlook, self._changes, self._cursor)
         done = count = 0
-        while done < total:
-            tables = self._bank.tables(samples["cell"][done])
-            step_batch(tables, batch, done, count, len(self.roster))
-            done, count, changes, attend = self._cursor.item()
-            if changes:
-                self._tell(self._changes[:changes])
-            if attend >= 0:
-                self._learner.attend(attend)
+        for part in self.watchers.parts(samples, self._events):
+            batch = Batch(part, verdicts, accepted, estimates, outlook, self._changes, self._cursor)
+            while done < len(part):
+                tables = self._bank.tables(samples["cell"][done])
+                step_batch(tables, batch, done, count, len(self.roster))
+                done, count, changes, attend = self._cursor.item()
+                if changes:
+                    self._tell(self._changes[:changes])
+                if attend >= 0:
+                    self._learner.attend(attend)
         self.accepted_total += count
         if count < total:
             self._count_rejected(samples[~accepted], verdicts[~accepted])
@@ -108,26 +113,22 @@ class Pipeline:
         describe_cells(bank.cells.rows, bank.setups.table.rows, bank.digests.rows, estimates)
         return estimates
 
-    def packs(self, names: Sequence[str]) -> NDArray[np.void]:
-        """A summary of each named pack."""
+    def packs(self, names: Sequence[str]) -> Summaries:
+        """A summary of each named pack or bank."""
         self._enrol()
-        packs = blank_packs(len(names))
-        for index, name in enumerate(names):
-            members = np.array(self.roster.packs[name], np.int32)
-            describe_pack(
-                self._bank.cells.rows, self._bank.setups.table.rows, members, packs, index
-            )
-        return packs
+        return self.batteries.summaries(names)
 
-    def expire(self, now_s: float) -> list[Event]:
-        """Mark the cells that have fallen silent by this arrival time."""
+    def expire(self, now_s: float, listening_since_s: float = -math.inf) -> list[Event]:
+        """Mark the cells that have fallen silent by this arrival time, while we listened."""
         cells = self._bank.cells.rows
         changed = np.zeros(len(cells), np.bool_)
-        mark_stale(cells, float(now_s), changed)
-        return [
+        mark_stale(cells, float(now_s), float(listening_since_s), changed)
+        events = [
             Event(self._time_s(number), number, "alarm_raised", "stale")
             for number in np.flatnonzero(changed).tolist()
         ]
+        self.watchers.tell(events)
+        return events
 
     def set_soc(self, cell: int, soc: float) -> None:
         self._enrol()
@@ -143,10 +144,9 @@ class Pipeline:
         """Forget a cell that is gone, and give up its place."""
         if cell in self.roster.removed:
             return
+        self._enrol()
+        self.batteries.remove(cell)
         self.reset(cell)
-        self.roster.remove(cell)
-        self._bank.link_string([cell])
-        self._bank.link_string(self.roster.packs.get(self.roster.names[cell][0], []))
 
     @contextlib.contextmanager
     def restoring(self) -> Iterator[None]:
@@ -165,17 +165,17 @@ class Pipeline:
 
     def stored_packs(self) -> list[str]:
         """The packs that have state to `dump`."""
-        return list(self.roster.packs)
+        return self.batteries.stored()
 
     def dump(self, pack: str) -> bytes:
         """The pack's whole state, in the form that `archive` describes."""
         self._enrol()
-        numbers = self.roster.packs[pack]
+        numbers = self.roster.packs.get(pack, [])
         entries, parts = save_cells(self._bank, numbers)
         for number, entry in zip(numbers, entries, strict=True):
             entry["name"] = self.roster.names[number][1]
         parts["learner"] = self._learner.dump(numbers)
-        return write_archive({"pack": pack, "cells": entries}, parts)
+        return write_archive({"pack": pack, "cells": entries, **self.batteries.dump(pack)}, parts)
 
     def load(self, data: bytes) -> bool:
         """Restore a pack. False if its settings have changed, so that not all of it holds."""
@@ -193,9 +193,11 @@ class Pipeline:
         for number, held in zip(numbers, holds, strict=True):
             if not held:
                 self._learner.forget(number)
+        self.batteries.load(header)
         return all(holds)
 
     def settings_of(self, cell: int) -> CellSettings:
+        self._enrol()
         return self._bank.setup_of[cell].settings
 
     def profile_of(self, cell: int) -> Profile:
@@ -242,13 +244,12 @@ class Pipeline:
         for name in new:
             self._bank.add(name, self._settings_for(*name), learning=self._learns)
         for pack in {pack for pack, _ in new}:
-            self._bank.link_string(self.roster.packs[pack])
+            self._bank.link_string(self.roster.packs.get(pack, []))
 
     def _readmit(self, numbers: Iterable[int]) -> None:
         """A removed cell that sends again comes back as a new one."""
         for number in self.roster.removed.intersection(numbers):
-            self.roster.readmit(number)
-            self._bank.link_string(self.roster.packs[self.roster.names[number][0]])
+            self.batteries.readmit(number)
 
     def _time_s(self, cell: int) -> float:
         guard = self._bank.cells.rows["guard"][cell]

@@ -1,46 +1,29 @@
-"""What is left in a cell at its recent load: energy, time and power."""
+"""What is left in a cell at its load: energy, time and power."""
 
 import math
 
-import numpy as np
-
 from bms_service.cell.circuit import lookup, ocv, resistances
 from bms_service.jit import Record, kernel
+from bms_service.pipeline.load import expected_current_a
+from bms_service.pipeline.load import follow_load as follow_load
 
-LOAD_MEMORY_S = 300.0  # Long enough to average a duty cycle, short enough to follow a new load.
-PEAK_MEMORY_S = 600.0  # The peaks, not the mean, reach the cut-off first.
-IDLE_C = 0.002  # Below this the sign of the current is noise, and no time is given.
 TAPER_END_C = 0.03  # Chargers stop between C/50 and C/20.
 PULSE_S = 10.0
-SLICES = 16  # Of the way to empty or full.
-
-LOAD = np.dtype([("mean_a", "f8"), ("peak_a", "f8"), ("weight_s", "f8")], align=True)
-
-
-@kernel
-def follow_load(load: Record, step: Record, offset_a: float) -> None:
-    """Keep the recent mean and peak of the current."""
-    if step.gap or step.dt_s == 0:
-        load.mean_a = load.peak_a = step.current_a - offset_a
-        load.weight_s = 0.0
-        return
-    load.weight_s = min(load.weight_s, LOAD_MEMORY_S) + step.dt_s
-    load.mean_a += (step.mean_current_a - offset_a - load.mean_a) * step.dt_s / load.weight_s
-    fade = min(step.dt_s * (1 / PEAK_MEMORY_S), 1.0)
-    load.peak_a = max(load.peak_a + fade * (load.mean_a - load.peak_a), step.current_a - offset_a)
+STEPS = 16  # Of the way to empty or full.
 
 
 @kernel
 def look_ahead(cell: Record, model: Record, limits: Record, estimate: Record) -> None:
     """Fill in the estimate's energy, times and power limits."""
     cells = 1 / limits.per_cell
-    mean_a, idle_a = cell.load.mean_a, IDLE_C * limits.capacity_ah
-    charge_ah, energy_wh = _until_empty(cell, model)
+    current_a = expected_current_a(cell.load, limits.capacity_ah)
+    above_reserve_ah = (cell.belief.soc - limits.reserve_soc) * cell.step.capacity_ah
+    charge_ah, energy_wh = until_empty(cell, model, current_a, above_reserve_ah)
     estimate.energy_wh = cells * energy_wh
-    if mean_a > idle_a:
-        estimate.time_to_empty_s = 3600 * charge_ah / mean_a
-    elif mean_a < -idle_a:
-        estimate.time_to_full_s = _until_full_s(cell, model)
+    if current_a > 0:
+        estimate.time_to_empty_s = 3600 * charge_ah / current_a
+    elif current_a < 0:
+        estimate.time_to_full_s = until_full_s(cell, model, -current_a)
 
     rest_v, pulse_ohm = _pulse(cell, model)
     out_a = min(max(rest_v - model.empty_v, 0.0) / pulse_ohm, limits.max_discharge_a)
@@ -56,22 +39,26 @@ def look_ahead(cell: Record, model: Record, limits: Record, estimate: Record) ->
 
 
 @kernel
-def _until_empty(cell: Record, model: Record) -> tuple[float, float]:
-    """Charge (Ah) and energy (Wh) until the load's peaks pull the voltage to the cut-off."""
+def until_empty(
+    cell: Record, model: Record, current_a: float, most_ah: float
+) -> tuple[float, float]:
+    """Charge (Ah) and energy (Wh) until `most_ah`, or until the load's peaks reach the cut-off."""
     belief = cell.belief
-    mean_a = belief.resistance_scale * max(cell.load.mean_a, 0.0)
+    mean_a = belief.resistance_scale * max(current_a, 0.0)
     peak_a = belief.resistance_scale * max(cell.load.peak_a, 0.0)
-    slice_ah = cell.step.capacity_ah * belief.soc / SLICES
+    most_ah = max(most_ah, 0.0)
     charge_ah = energy_wh = last_v = last_margin_v = 0.0
-    for index in range(SLICES + 1):
-        soc = belief.soc * (1 - index / SLICES)
+    for index in range(STEPS + 1):
+        # The steps narrow towards the end, where the knee is.
+        drawn_ah = most_ah * (1 - (1 - index / STEPS) ** 2)
+        soc, step_ah = belief.soc - drawn_ah / cell.step.capacity_ah, drawn_ah - charge_ah
         r0, r1, r2, r3 = resistances(model, soc, cell.step.temperature_c)
         mean_v = ocv(model, soc) - mean_a * (r0 + r1 + r2 + r3)
         margin_v = mean_v - max(peak_a - mean_a, 0.0) * (r0 + r1) - model.empty_v
         if index > 0:
             share = 1.0 if margin_v > 0 else last_margin_v / (last_margin_v - margin_v)
-            charge_ah += share * slice_ah
-            energy_wh += share * slice_ah * (last_v + 0.5 * share * (mean_v - last_v))
+            charge_ah += share * step_ah
+            energy_wh += share * step_ah * (last_v + 0.5 * share * (mean_v - last_v))
         if margin_v <= 0:
             break
         last_v, last_margin_v = mean_v, margin_v
@@ -79,16 +66,15 @@ def _until_empty(cell: Record, model: Record) -> tuple[float, float]:
 
 
 @kernel
-def _until_full_s(cell: Record, model: Record) -> float:
-    """At the present charging current, then tapering at the charge voltage."""
+def until_full_s(cell: Record, model: Record, charging_a: float) -> float:
+    """At this charging current, then tapering at the charge voltage."""
     belief = cell.belief
-    charging_a = -cell.load.mean_a
     end_a = min(TAPER_END_C * model.capacity_ah, charging_a)
     room, hours = max(model.full_soc - belief.soc, 0.0), 0.0
-    for index in range(SLICES):
-        # The slices narrow towards full, where the taper is.
-        middle = (index + 0.5) / SLICES
-        soc, width = model.full_soc - room * middle**2, 2 * room * middle / SLICES
+    for index in range(STEPS):
+        # The steps narrow towards full, where the taper is.
+        middle = (index + 0.5) / STEPS
+        soc, width = model.full_soc - room * middle**2, 2 * room * middle / STEPS
         r0, r1, r2, r3 = resistances(model, soc, cell.step.temperature_c)
         headroom_v = model.full_v - ocv(model, soc) - lookup(model.hysteresis_v, soc)
         taper_a = headroom_v / (belief.resistance_scale * (r0 + r1 + r2 + r3))

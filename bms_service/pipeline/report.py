@@ -1,6 +1,4 @@
-"""Read estimates and pack summaries out of the cells' state."""
-
-import math
+"""Read estimates out of the cells' state."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +9,6 @@ from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import MISLEADING
 from bms_service.pipeline.guard.clock import stale_after_s
-from bms_service.pipeline.packs.peer_checks import known_capacity_ah, presumed_capacity_ah
 from bms_service.pipeline.power_and_runtime import look_ahead
 from bms_service.pipeline.results import FAULT, OK, STALE
 
@@ -19,14 +16,14 @@ Table = NDArray[np.void]
 
 
 @kernel
-def _status(cell: Record) -> int:
+def status_of(cell: Record) -> int:
     return STALE if cell.stale else FAULT if shown(cell) & SENSOR_FAULTS else OK
 
 
 @kernel
 def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outlook: bool) -> None:
     """Fill an estimate that is blank, leaving unknown what the cell has not shown."""
-    estimate.status = _status(cell)
+    estimate.status = status_of(cell)
     estimate.alarms = shown(cell)
     estimate.profile = cell.origin
     if cell.digest_row >= 0:
@@ -77,67 +74,12 @@ def describe_cells(cells: Table, setups: Table, digests: Table, estimates: Table
 
 
 @kernel
-def describe_pack(
-    cells: Table, setups: Table, members: NDArray[np.int32], packs: Table, row: int
-) -> None:
-    """A string is empty when its first cell is, and full when its first cell is."""
-    pack = packs[row]
-    newest_s = highest_soc = -math.inf
-    out_ah = in_ah = smallest_ah = lowest_soc = weakest_ah = math.inf
-    voltage_v = 0.0
-    complete = sized = True
-    compared = unmeasured = 0
-    pack.limiting_cell = pack.weakest_cell = -1
-    for number in members:
-        cell = cells[number]
-        limits = setups[cell.setup_row].limits
-        pack.alarms |= shown(cell)
-        pack.status = max(pack.status, _status(cell))
-        started = cell.guard.clock.count > 0
-        if started and not pack.time_s >= cell.guard.clock.time_s:
-            pack.time_s = cell.guard.clock.time_s
-        if not limits.in_string or not started:
-            complete &= not (limits.in_string and shown(cell))
-            continue
-        if cell.guard.clock.time_s > newest_s:
-            newest_s = cell.guard.clock.time_s
-            pack.current_a = cell.guard.current_a
-        voltage_v += cell.guard.voltage_v
-        sized &= limits.has_capacity
-        soc, capacity_ah = cell.belief.soc, known_capacity_ah(cell)
-        presumed_ah = presumed_capacity_ah(cell)
-        compared += not math.isnan(presumed_ah)
-        if presumed_ah < weakest_ah:
-            weakest_ah, pack.weakest_cell = presumed_ah, -1 if math.isnan(capacity_ah) else number
-        if math.isnan(capacity_ah):
-            unmeasured += 1
-            capacity_ah = cell.ageing.counting_capacity_ah
-        if soc * capacity_ah < out_ah:
-            out_ah = soc * capacity_ah
-            pack.limiting_cell = number
-        in_ah = min(in_ah, (1 - soc) * capacity_ah)
-        smallest_ah = min(smallest_ah, capacity_ah)
-        lowest_soc, highest_soc = min(lowest_soc, soc), max(highest_soc, soc)
-    if compared < 2:
-        pack.weakest_cell = -1
-    if pack.limiting_cell < 0 or not complete:
-        return
-    pack.voltage_v = voltage_v
-    pack.imbalance_ratio = highest_soc - lowest_soc
-    pack.soc = out_ah / (out_ah + in_ah) if out_ah > 0 else 0.0
-    if sized:
-        pack.balancing_gain_ah = max(smallest_ah - out_ah - in_ah, 0.0)
-    if sized and not unmeasured:  # Until then it would be the rating, and look measured.
-        pack.capacity_ah = out_ah + in_ah
-
-
-@kernel
-def mark_stale(cells: Table, now_s: float, changed: NDArray[np.bool_]) -> None:
+def mark_stale(cells: Table, now_s: float, since_s: float, changed: NDArray[np.bool_]) -> None:
     """Mark the cells that have been silent for several of their own periods."""
     for number in range(len(cells)):
         cell = cells[number]
         clock = cell.guard.clock
         heard_s = clock.arrival_s if clock.count else cell.guard.impossible_arrival_s
         listed = clock.count > 0 or cell.guard.lasting_faults != 0
-        if listed and not cell.stale and now_s - heard_s > stale_after_s(clock):
+        if listed and not cell.stale and now_s - max(heard_s, since_s) > stale_after_s(clock):
             cell.stale = changed[number] = True

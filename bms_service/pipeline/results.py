@@ -61,20 +61,51 @@ ESTIMATE = np.dtype(
 )
 Estimates: TypeAlias = NDArray[np.void]
 
-PACK_NUMBERS = ("time_s", "voltage_v", "current_a", "soc", "capacity_ah", "imbalance_ratio",
-                "balancing_gain_ah")  # fmt: skip
-"""A series string's numeric fields. `soc` and `capacity_ah` are what the string can use."""
+PACK_NUMBERS = (
+    "time_s",
+    "voltage_v",
+    "current_a",
+    "soc",
+    "capacity_ah",
+    "imbalance_ratio",
+    "balancing_gain_ah",
+    "soc_low",
+    "soc_high",
+    "soh",
+    "power_w",
+    "energy_wh",
+    "time_to_empty_s",
+    "time_to_full_s",
+    "temperature_c",
+    "min_cell_v",
+    "max_cell_v",
+    "charged_wh",
+    "discharged_wh",
+)
+"""The numeric fields of a string's or a bank's summary. SoC and capacity are what it can use."""
+
+_FOR_BANKS = (
+    "rated_ah",
+    "usable_ah",  # As `capacity_ah`, with the rating for a cell that is not yet measured.
+    "expected_a",  # The current that the times are reckoned at.
+    "to_empty_ah",
+    "to_full_ah",  # What the present charging current would bring in the time to full.
+    "arrival_s",
+    "stale_after_s",
+)
 
 PACK = np.dtype(
     [
-        *((name, "f8") for name in PACK_NUMBERS),
+        *((name, "f8") for name in PACK_NUMBERS + _FOR_BANKS),
         ("limiting_cell", "i4"),  # The cell that empties first, or -1.
         ("weakest_cell", "i4"),  # The cell of least capacity, or -1 until that is known.
         ("alarms", "u4"),  # Of all its cells.
-        ("status", "u1"),  # The worst of its cells.
+        ("status", "u1"),  # The worst of the cells that count.
+        ("counted", "?"),  # In its bank. Only `describe_bank` sets it.
     ],
     align=True,
 )
+Summaries: TypeAlias = NDArray[np.void]
 
 
 def _blank(dtype: np.dtype[np.void], numbers: tuple[str, ...]) -> Callable[[int], NDArray[np.void]]:
@@ -87,7 +118,7 @@ def _blank(dtype: np.dtype[np.void], numbers: tuple[str, ...]) -> Callable[[int]
 
 blank_estimates = _blank(ESTIMATE, NUMBERS)
 """So many estimates, with every number unknown."""
-blank_packs = _blank(PACK, PACK_NUMBERS)
+blank_packs = _blank(PACK, PACK_NUMBERS + _FOR_BANKS)
 
 
 class Event(NamedTuple):

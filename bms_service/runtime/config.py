@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, ValidationInfo, field_validator
 
 from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.fleet.settings import FleetSettings
 from bms_service.runtime.mqtt.settings import STRICT, Address, MqttSettings
-from bms_service.telemetry.roster import DEFAULT_MAX_CELLS
+from bms_service.telemetry.roster import DEFAULT_MAX_CELLS, check_name
 from bms_service.telemetry.sources.settings import Source
 from bms_service.toml_file import read_toml
 
-_PATHS = ("state_dir", "password_file", "ca_file", "cert_file", "key_file")
+_PATHS = ("state_dir", "password_file", "ca_file", "cert_file", "key_file", "broker_cert_file")
 
 
 class PackSettings(CellSettings):
@@ -50,6 +50,25 @@ class Config(BaseModel):
     packs: dict[str, PackSettings] = {}
     banks: dict[str, BankSettings] = {}
     sources: tuple[Source, ...] = ()
+
+    @field_validator("banks")
+    @classmethod
+    def _check_banks(
+        cls, banks: dict[str, BankSettings], info: ValidationInfo
+    ) -> dict[str, BankSettings]:
+        for name, bank in banks.items():
+            for each in (name, *bank.packs):
+                check_name(each)
+            if name in info.data.get("packs", ()) or name in bank.packs:
+                raise ValueError(
+                    f"{name!r} names both a bank and a pack, which would share a topic: rename "
+                    "the bank, and give cell settings in [cell] or in the table of each pack"
+                )
+            if nested := sorted(banks.keys() & bank.packs):
+                raise ValueError(f"{name!r} lists the bank {nested[0]!r}: list its packs instead")
+            if len(set(bank.packs)) < len(bank.packs):
+                raise ValueError(f"{name!r} lists a pack twice: list each once")
+        return banks
 
     @property
     def bank_packs(self) -> dict[str, tuple[str, ...]]:
@@ -158,7 +177,10 @@ def _explain(
         key = tuple(map(str, problem["loc"]))
         reason = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
-            reason = f"unknown key{_suggestion(key[-1])}"
+            hint = (
+                " (a bank takes only `packs`)" if key[:-2] == ("banks",) else _suggestion(key[-1])
+            )
+            reason = f"unknown key{hint}"
         where = f"{path or 'configuration'}: {'.'.join(key)}"
         lines.append(f"{origins.get(key, where)}: {reason}")
     return "; ".join(lines[:5])

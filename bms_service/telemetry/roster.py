@@ -2,6 +2,7 @@
 
 import bisect
 import re
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -66,6 +67,19 @@ class Roster:
         number = self._numbers.get((pack, cell))
         return None if number in self.removed else number
 
+    def packs_of(self, cells: Iterable[int]) -> list[str]:
+        names = self.names
+        return list(dict.fromkeys([names[cell][0] for cell in cells]))
+
+    def in_groups(self, packs: Sequence[str], cells: int) -> Iterator[list[str]]:
+        """The packs, in groups that each end once they hold this many cells."""
+        start = held = 0
+        for end, pack in enumerate(packs, 1):
+            held += len(self.packs.get(pack, ()))
+            if held >= cells or end == len(packs):
+                yield list(packs[start:end])
+                start, held = end, 0
+
     def enrol(self, pack: str, cell: str, *, stored: bool = False) -> int:
         """The cell's number, given now if it is new. Raises `Refused` past a limit."""
         number = self._numbers.get((pack, cell))
@@ -87,6 +101,14 @@ class Roster:
         if not self.packs[pack]:
             del self.packs[pack]
 
+    def enrol_removed(self, pack: str, cell: str) -> int:
+        """Number a cell that was removed before a restart. It needs no room."""
+        if (pack, cell) not in self._numbers:
+            self._numbers[pack, cell] = len(self.names)
+            self.removed.add(len(self.names))
+            self.names.append((pack, cell))
+        return self._numbers[pack, cell]
+
     def readmit(self, number: int) -> None:
         self.removed.remove(number)
         bisect.insort(self.packs.setdefault(self.names[number][0], []), number)
@@ -102,7 +124,7 @@ class Roster:
             refused = (cells == number) & ~dropped
             rejections.add("too_many_cells", self._too_many(), int(refused.sum()))
             dropped |= refused
-        return samples[~dropped]
+        return samples.compress(~dropped)
 
     def _too_many(self) -> str:
         return f"over {self.max_cells} cells: raise max_cells, or remove those that are gone"

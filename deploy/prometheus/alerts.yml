@@ -15,6 +15,14 @@ groups:
         annotations:
           summary: "Balancing {{ $labels.pack }} would add {{ $value | humanizePercentage }} to its capacity"
 
+      - alert: BmsPackDroppedOut
+        expr: bms_bank_pack_up == 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.bank }} runs without {{ $labels.pack }}: check its BMS, fuse and link"
+
   - name: bms-service
     rules:
       - alert: BmsDown
@@ -66,6 +74,13 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.instance }} cannot store its state: check the disk"
+
+      - alert: BmsStateLost
+        expr: time() - bms_state_lost_timestamp_seconds < 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} lost its stored state and started again: check the disk"
 
       # One is written each hour while samples arrive.
       - alert: BmsCheckpointOld

@@ -111,3 +111,25 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, severity: warning }
             exp_annotations: { summary: a has stopped writing checkpoints }
+
+  - interval: 1m
+    input_series:
+      - { series: 'bms_bank_pack_up{bank="house",pack="a"}', values: 0x12 }
+      - { series: 'bms_bank_pack_up{bank="house",pack="b"}', values: 1 1 1 1 0x8 }
+    alert_rule_test:
+      - alertname: BmsPackDroppedOut
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { bank: house, pack: a, severity: warning }
+            exp_annotations: { summary: "house runs without a: check its BMS, fuse and link" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'bms_state_lost_timestamp_seconds{instance="a"}', values: 0x10 }
+      - { series: 'bms_state_lost_timestamp_seconds{instance="b"}', values: -86400x10 }
+    alert_rule_test:
+      - alertname: BmsStateLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: "a lost its stored state and started again: check the disk" }

@@ -18,7 +18,7 @@ from tests.deploy.test_files import DEPLOY
 from tests.outputs.site import fetch
 
 WEAK = "3"
-VARIABLES = {"$pack": "demo", "$cell": WEAK, "$__rate_interval": "1m"}
+VARIABLES = {"$battery": "demo", "$pack": "demo", "$cell": WEAK, "$__rate_interval": "1m"}
 
 
 @contextlib.contextmanager

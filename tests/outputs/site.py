@@ -22,8 +22,9 @@ MARKUP = '<img src=x onerror="window.hacked=1">\\"&amp;%20{{7*7}}é'
 LONG_AFTER_S = 1e6
 
 
-def new_pipeline():
-    return Pipeline(lambda *_: SETTINGS, Roster(), Rejections())
+def new_pipeline(banks=None, **settings):
+    chosen = SETTINGS.model_copy(update=settings)
+    return Pipeline(lambda *_: chosen, Roster(), Rejections(), banks=banks)
 
 
 def add_pack(pipeline, pack, cells, **string):
@@ -39,7 +40,7 @@ def fetch(url):
 
 
 @contextlib.contextmanager
-def served(pipeline, status):
+def served(pipeline, status, history=None):
     """Gives the URL, and a way to call a function on the server's loop."""
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever)
@@ -51,7 +52,7 @@ def served(pipeline, status):
     async def call(function):
         return function()
 
-    runner = web.AppRunner(make_app(pipeline, status), shutdown_timeout=1)
+    runner = web.AppRunner(make_app(pipeline, status, history), shutdown_timeout=1)
     try:
         wait(runner.setup())
         wait(web.TCPSite(runner, "127.0.0.1", 0).start())

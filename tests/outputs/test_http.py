@@ -46,6 +46,21 @@ def test_metrics_equal_the_estimates_and_omit_the_unknown():
     subprocess.run([program("promtool"), "check", "metrics"], input=text.encode(), check=True)
 
 
+def test_a_bank_is_in_the_metrics_and_the_list_of_packs():
+    pipeline = new_pipeline(banks={MARKUP: ["a", "b", "never"]})
+    add_pack(pipeline, "a", "12")
+    add_pack(pipeline, "b", "12")
+    text = exposition(pipeline)
+    found = series(text)
+    subprocess.run([program("promtool"), "check", "metrics"], input=text.encode(), check=True)
+    assert found["bms_pack_current_amperes", MARKUP] == 2
+    assert [found["bms_bank_pack_up", MARKUP, pack] for pack in ("a", "never")] == [1, 0]
+    with served(pipeline, ServiceStatus()) as (url, _):
+        packs = json.loads(fetch(f"{url}/api/packs"))
+    assert [pack["pack"] for pack in packs] == [MARKUP, "a", "b"]
+    assert found["bms_pack_discharged_joules_total", MARKUP] == 3600 * packs[0]["discharged_wh"] > 0
+
+
 def test_a_stale_cells_live_series_go():
     pipeline = new_pipeline()
     add_pack(pipeline, "dead", "12")
@@ -55,14 +70,19 @@ def test_a_stale_cells_live_series_go():
     assert (found["bms_cell_up", "dead", "1"], found["bms_cell_up", "alive", "1"]) == (0, 1)
     lasting = {gauge.name for gauge in metrics.CELL_GAUGES if gauge.lasting}
     left = {name for name, *labels in found if labels[:1] == ["dead"]}
-    assert {"bms_cell_cycles"} <= left <= lasting | {"bms_cell_up", "bms_cell_alarm"}
+    lasting |= {gauge.name for gauge in metrics.PACK_GAUGES if gauge.lasting}
+    assert (
+        {"bms_cell_cycles", "bms_pack_discharged_joules_total"}
+        <= left
+        <= lasting | {"bms_cell_up", "bms_cell_alarm"}
+    )
     assert ("bms_cell_soc_ratio", "alive", "1") in found
 
 
 def test_the_endpoints_of_a_service_with_no_cells():
     status = ServiceStatus(connected=True, processing=True)
     with served(new_pipeline(), status) as (url, _):
-        assert fetch(f"{url}/api/cells") == "[]"
+        assert fetch(f"{url}/api/cells") == fetch(f"{url}/api/packs") == "[]"
         assert series(fetch(f"{url}/metrics"))["bms_samples_total",] == 0
         assert fetch(f"{url}/healthz") == "ok\n"
         for status.connected, status.processing in ((False, True), (True, False)):
@@ -99,7 +119,7 @@ def test_a_large_site_is_served_whole_while_cells_arrive(compressed, monkeypatch
 
 @pytest.mark.parametrize("speed", [1, 2400])
 def test_history_is_bounded_and_spans_half_a_day_of_the_cells_clock(speed):
-    record, estimates, now_s = history.History(), np.zeros(1, ESTIMATE), 0.0
+    record, estimates, now_s = history.Recent(), np.zeros(1, ESTIMATE), 0.0
     for _ in range(3000):
         now_s += record.period_s
         estimates["time_s"] = speed * now_s
@@ -110,7 +130,7 @@ def test_history_is_bounded_and_spans_half_a_day_of_the_cells_clock(speed):
 
 
 def test_history_has_a_gap_where_a_cell_was_stale():
-    record, estimates = history.History(), np.zeros(2, ESTIMATE)
+    record, estimates = history.Recent(), np.zeros(2, ESTIMATE)
     estimates["cell"], estimates["soc"] = (0, 1), 0.5
     record.add(0, estimates[:1], 1)
     record.add(1, estimates, 2)

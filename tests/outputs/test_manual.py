@@ -10,9 +10,11 @@ MANUAL = (ROOT / "docs/reference.md").read_text()
 
 
 def test_the_manual_lists_exactly_the_metrics():
-    pipeline = new_pipeline()
+    pipeline = new_pipeline(banks={"bank": ["hot"]})
     add_pack(pipeline, "hot", "12", temperature_c=70)
-    text = b"".join(metrics.render(pipeline, ServiceStatus(checkpoint_time_s=1))).decode()
+    text = b"".join(
+        metrics.render(pipeline, ServiceStatus(checkpoint_time_s=1, state_lost_time_s=1))
+    ).decode()
     names = set(re.findall(r"^# TYPE (bms_\w+)", text, re.MULTILINE))
     names |= {gauge.name for gauge in metrics.CELL_GAUGES + metrics.PACK_GAUGES}
     assert set(re.findall(r"`(bms_(?!service)\w+)`", MANUAL)) == names | {

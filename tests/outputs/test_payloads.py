@@ -4,7 +4,7 @@ import re
 import jinja2
 import pytest
 
-from bms_service.outputs.home_assistant import discovery
+from bms_service.outputs.home_assistant import STATE_LEVEL, battery_discovery, cell_discovery
 from bms_service.outputs.payloads import cell_states, event_messages, pack_states
 from bms_service.pipeline.results import CHOICES, NUMBERS, Event
 from tests.outputs.site import LONG_AFTER_S, MARKUP, add_pack, new_pipeline
@@ -16,15 +16,21 @@ def parsed(messages):
 
 @pytest.fixture
 def pipeline():
-    pipeline = new_pipeline()
+    pipeline = new_pipeline(banks={"all": ["van", "hot"]})
     add_pack(pipeline, "van", ["1", MARKUP], soc=(0.8, 0.4))
     add_pack(pipeline, "hot", ["1"], temperature_c=70)
     return pipeline
 
 
-def states(pipeline):
-    cells = cell_states(pipeline.estimates(), pipeline.roster, "site/bms")
-    return parsed(cells + pack_states(pipeline, ["van", "hot"], "site/bms"))
+def states(pipeline, level="state"):
+    cells = cell_states(pipeline.estimates(), pipeline.roster, "site/bms", level)
+    return parsed(cells + pack_states(pipeline, pipeline.batteries.names(), "site/bms", level))
+
+
+def discovery(pipeline):
+    batteries = [battery_discovery(pipeline, n, "site/bms") for n in pipeline.batteries.names()]
+    cells = [cell_discovery(pipeline, cell, "site/bms") for cell in range(len(pipeline.roster))]
+    return parsed(batteries + cells)
 
 
 def test_a_state_has_every_field_and_null_for_the_unknown(pipeline):
@@ -56,7 +62,7 @@ def test_events_carry_their_advice_or_their_value(pipeline):
 
 def entities(pipeline):
     """What Home Assistant would show: each entity's state, by its device's name and its own."""
-    topics, shown = states(pipeline), {}
+    topics, shown = states(pipeline, STATE_LEVEL), {}
     templates = jinja2.Environment(undefined=jinja2.StrictUndefined)
 
     def value(source, topic):
@@ -64,7 +70,7 @@ def entities(pipeline):
             return "online"
         return templates.from_string(source["value_template"]).render(value_json=topics[topic])
 
-    for config in parsed(discovery(range(3), pipeline.roster, "site/bms")).values():
+    for config in discovery(pipeline).values():
         for entity in config["components"].values():
             available = {value(check, check["topic"]) for check in entity["availability"]}
             shown[config["device"]["name"], entity["name"]] = (
@@ -75,7 +81,14 @@ def entities(pipeline):
 
 def test_home_assistants_templates_read_the_real_states(pipeline):
     shown = entities(pipeline)
-    assert {device for device, _ in shown} == {"van", "van 1", f"van {MARKUP}", "hot 1"}
+    assert {device for device, _ in shown} == {
+        "all",
+        "van",
+        "hot",
+        "van 1",
+        f"van {MARKUP}",
+        "hot 1",
+    }
     soc = pipeline.estimates()["soc"][0]
     assert float(shown["van 1", "State of charge"]) == pytest.approx(100 * soc, abs=0.05)
     assert shown["van 1", "State of health"] == "None"  # Its word for unknown.
@@ -89,13 +102,39 @@ def test_home_assistants_templates_read_the_real_states(pipeline):
     assert float(shown["van 1", "Cycles"]) == 0
 
 
+def test_the_totals_fit_the_energy_dashboard(pipeline):
+    config = json.loads(battery_discovery(pipeline, "all", "site/bms")[1])
+    for total in ("charged_wh", "discharged_wh"):
+        entity = config["components"][total]
+        kind = entity["device_class"], entity["state_class"], entity["unit_of_measurement"]
+        assert kind == ("energy", "total_increasing", "kWh")
+    pipeline.expire(LONG_AFTER_S)
+    kwh = pipeline.packs(["all"])["discharged_wh"][0] / 1000
+    assert float(entities(pipeline)["all", "Energy discharged"]) == pytest.approx(kwh, abs=5e-4)
+
+
+def test_a_bank_has_a_packs_summary(pipeline):
+    bank, pack = (states(pipeline)[f"site/bms/{name}/state"] for name in ("all", "van"))
+    assert bank.keys() == pack.keys()
+    assert list(bank["cell_soc"]) == ["van/1", f"van/{MARKUP}", "hot/1"]
+    assert bank["limiting_cell"] == "hot/1"
+
+
+def test_a_whole_battery_is_not_called_cell_1():
+    pipeline = new_pipeline(cells_in_series=4)
+    pipeline.roster.enrol("van", "1")
+    assert [each["device"]["name"] for each in discovery(pipeline).values()] == [
+        "van",
+        "van sensor",
+    ]
+
+
 def test_discovery_ids_are_legal_and_distinct():
-    roster = new_pipeline().roster
-    names = [("a_b", "c"), ("a", "b_c"), ("a", "b.c"), ("電池", "一"), ("電池", "二")]
-    configs = parsed(discovery([roster.enrol(*name) for name in names], roster, "bms"))
-    assert len(configs) == 5 + 2
+    pipeline = new_pipeline()
+    for name in [("a_b", "c"), ("a", "b_c"), ("a", "b.c"), ("電池", "一"), ("電池", "二")]:
+        pipeline.roster.enrol(*name)
+    configs = discovery(pipeline)
+    assert len(configs) == 5 + 3
     assert all(re.fullmatch(r"homeassistant/device/[\w-]+/config", t, re.ASCII) for t in configs)
     ids = [e["unique_id"] for config in configs.values() for e in config["components"].values()]
     assert len(set(ids)) == len(ids)
-    packs_only = parsed(discovery(range(5), roster, "bms", cell_topics=False))
-    assert [config["device"]["name"] for config in packs_only.values()] == ["a_b", "a", "電池"]

@@ -56,7 +56,11 @@ def test_an_unbalanced_string_shows_what_balancing_would_win():
     assert pack["imbalance_ratio"] == pytest.approx(0.3)
     assert np.isnan(pack["capacity_ah"])
     assert pack["soc"] == pytest.approx(0.4 / 0.7)
-    assert pack["balancing_gain_ah"] == pytest.approx(0.3 * CAPACITY_AH)
+    # Mid-way, a cell may lag only because it is smaller. At the top that cannot be why.
+    assert np.isnan(pack["balancing_gain_ah"])
+    for cell, soc in enumerate((0.8, 0.7, 1.0)):
+        made.set_soc(cell, soc)
+    assert made.packs(["pack"])["balancing_gain_ah"] == pytest.approx(0.3 * CAPACITY_AH)
 
 
 def test_unrelated_cells_have_no_string_figures():

@@ -108,3 +108,23 @@ def test_passwords_stay_out_of_errors_and_reprs(load, monkeypatch):
     with pytest.raises(UserError, match="BMS_MQTT__PASWORD") as caught:
         load("", broker="ftp://me:hunter2@pi")
     assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('[banks.a]\npacks = ["a", "b"]', "both a bank and a pack"),
+        ('[packs.x]\n[banks.x]\npacks = ["a"]', "both a bank and a pack"),
+        ('[banks.x]\npacks = ["a"]\n[banks.y]\npacks = ["x"]', "list its packs instead"),
+        ('[banks.x]\npacks = ["a", "a"]', "twice"),
+        ('[banks."x/y"]\npacks = ["a"]', "cannot name"),
+        ("[banks.x]\npacks = []", "at least 1"),
+        ('[banks.x]\npack = ["a"]', "takes only `packs`"),
+        ("[cell]\nreserve_soc = 20", "reserve_soc"),
+        ("[cell]\nprofile = lfp", "profile = lfp"),
+    ],
+)
+def test_a_bad_bank_reserve_or_line_is_explained(tmp_path, text, cause):
+    (tmp_path / "bms.toml").write_text(text)
+    with pytest.raises(UserError, match=cause):
+        load_config(tmp_path / "bms.toml")

@@ -22,7 +22,7 @@ class _Snapshot(NamedTuple):
     values: NDArray[np.float16]
 
 
-class History:
+class Recent:
     """Starts fine, and halves its resolution when full, until it spans `SPAN_S` or more.
 
     The span counts on the cells' clocks too, so an accelerated replay is not thinned to noise.

@@ -1,69 +1,88 @@
-// Polls the service, and keeps the selected cell in the address.
+// Polls the service, and keeps the selected battery or cell in the address.
 
-import { showDetail } from "./detail.js";
-import { readCells, showAlarms, showPacks } from "./site.js";
-import { byId, count, setText, words } from "./text.js";
+import { date } from "./chart.js";
+import { showCell } from "./detail.js";
+import { loadPast, showBattery } from "./past.js";
+import { alarmItem, readBatteries, readCells, showAlarms, showSite } from "./site.js";
+import { byId, count, hashOf, setContent, setText, words } from "./text.js";
 
 const PERIOD_MS = 1000;
 const PERIOD_PER_CELL_MS = 0.5;
 const TIMEOUT_MS = 10000;
+const STATUS = { ok: ["Live", "good"], stale: ["No readings", "warning"], fault: ["Sensor fault", "warning"] };
 
 const wide = matchMedia("(min-width: 900px)");
 let overview = null;
 let cells = [];
-let firstChoice = null;
+let batteries = [];
 
-// A wide screen has room for a cell even when none was picked: one with an alarm, if any.
+// A wide screen has room for a battery even when nothing was picked.
 function selected() {
-  const picked = cells.find((cell) => `#${encodeURIComponent(cell.key)}` === location.hash);
-  if (picked || !wide.matches) return picked;
-  firstChoice = cells.find((cell) => cell.key === firstChoice?.key)
-    ?? cells.find((cell) => cell.severity) ?? cells[0];
-  return firstChoice;
+  const picked = [...batteries, ...cells].find(({ key }) => hashOf(key) === location.hash);
+  return picked ?? (wide.matches ? batteries[0] : undefined);
 }
 
-function showLink(text, tone, trouble) {
+function showLink(text, tone, ...troubles) {
   setText(byId("link"), text);
   byId("link").className = `badge ${tone}`;
-  setText(byId("trouble"), trouble ?? "");
-  byId("trouble").hidden = !trouble;
+  setText(byId("trouble"), troubles.filter(Boolean).join(" "));
 }
 
 function showService() {
-  const { connected, storage_alarm: storage, rejected } = overview;
+  const { connected, storage_alarm: storage, state_lost_time_s: lost, rejected } = overview;
   const alarmed = cells.filter((cell) => cell.severity).length;
-  const packs = new Set(cells.map((cell) => cell.pack)).size;
-  if (connected) showLink("Live", "good", storage && `State is not being stored: ${storage}`);
-  else showLink("No broker", "critical", "The service is not connected to its MQTT broker, and keeps trying.");
+  const banks = batteries.filter((battery) => battery.packs).length, packs = batteries.length - banks;
+  const parts = cells.filter((cell) => !cell.whole).length;
+  const troubles = [
+    storage && `State is not being stored: ${storage}.`,
+    lost && `The stored state was lost on ${date(lost)}, so capacity, health and totals started again. `
+      + "Check the SD card, or restore the state directory from a backup.",
+  ];
+  if (connected) showLink("Live", "good", ...troubles);
+  else showLink("No broker", "critical", "The service is not connected to its MQTT broker, and keeps trying.", ...troubles);
   setText(byId("counts"), [
-    count(packs, "pack"), count(cells.length, "cell"), alarmed ? `${alarmed} with alarms` : "no alarms",
-  ].join(" · "));
+    banks && count(banks, "bank"), packs > 1 && count(packs, "pack"), parts && count(parts, "cell"),
+    !alarmed ? "no alarms" : cells.length > 1 && `${alarmed} with alarms`,
+  ].filter(Boolean).join(" · "));
   document.title = alarmed ? `(${alarmed}) Batteries` : "Batteries";
   byId("empty").hidden = cells.length > 0;
   const reasons = Object.entries(rejected).map(([reason, n]) => `${n} ${words(reason)}`);
   setText(byId("rejected"), reasons.length ? `Rejected since the start: ${reasons.join(", ")}.` : "");
 }
 
-function showCells() {
+function show() {
   if (!overview) return;
-  const cell = selected(), { detail } = overview;
-  showPacks(cells, overview.packs, cell?.key);
-  byId("detail").hidden = !cell || !detail;
-  if (cell && detail) showDetail(detail, overview.alarms);
+  const choice = selected(), isCell = choice && "name" in choice;
+  const state = isCell ? overview.detail?.state : choice;
+  showSite(batteries, cells, choice?.key);
+  byId("detail").hidden = !state;
+  if (!state) return;
+  const [status, tone] = STATUS[state.status];
+  setText(byId("detail-name"), isCell ? choice.label : choice.pack);
+  setText(byId("detail-status"), status);
+  byId("detail-status").className = `badge ${tone}`;
+  const active = overview.alarms.filter(({ name }) => isCell && state.alarms.includes(name));
+  setContent(byId("detail-alarms"), active.map((alarm) => alarmItem(alarm)));
+  byId("battery").hidden = isCell;
+  byId("one-cell").hidden = !isCell;
+  if (isCell) showCell(overview.detail);
+  else showBattery(choice, cells.find((cell) => cell.whole && cell.pack === choice.pack), overview.alarms);
 }
 
 // One request serves the list and the selected cell, so that both show the same moment.
 async function refresh() {
-  const cell = selected();
-  const query = new URLSearchParams(cell && { pack: cell.pack, cell: cell.name });
-  const response = await fetch(`page/feed?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  overview = await response.json();
+  const choice = selected(), isCell = choice && "name" in choice;
+  const query = new URLSearchParams(isCell ? { pack: choice.pack, cell: choice.name } : {});
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  overview = await (await fetch(`page/feed?${query}`, { signal })).json();
+  batteries = readBatteries(overview);
   cells = readCells(overview);
-  if (selected()?.key !== cell?.key) return refresh();
+  if (selected()?.key !== choice?.key) return refresh();
+  if (choice && !isCell) await loadPast(selected(), signal);
   document.body.classList.remove("lost");
   showService();
   showAlarms(cells, overview.alarms);
-  showCells();
+  show();
 }
 
 function showLost(error) {
@@ -79,13 +98,17 @@ async function poll() {
 
 function close() {
   history.replaceState(null, "", location.pathname);
-  showCells();
+  reselect();
+  show();
 }
 
 const reselect = () => refresh().catch(showLost);
 addEventListener("hashchange", reselect);
 addEventListener("keydown", (event) => event.key === "Escape" && close());
+addEventListener("resize", show);
 wide.addEventListener("change", reselect);
-byId("filters").addEventListener("input", showCells);
+byId("spans").addEventListener("change", reselect);
+byId("all-alarms").addEventListener("change", show);
+byId("filters").addEventListener("input", show);
 byId("close").addEventListener("click", close);
 poll();

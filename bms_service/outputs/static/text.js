@@ -62,3 +62,26 @@ export function duration(seconds) {
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
 
 export const words = (name) => name.replaceAll("_", " ").replace("soc", "SoC").replace("soh", "SoH");
+
+// An alarm's name as a heading.
+const TITLES = {
+  low_soc: "Low charge", low_soh: "Worn", stale: "No readings", cell_tap: "Bad sense wire",
+  capacity_unset: "Capacity not set", profile_mismatch: "Wrong battery type",
+};
+export const title = (name) => TITLES[name] ?? words(name);
+
+export const SOC_TICKS = [0, 0.25, 0.5, 0.75, 1].map((soc) => [soc, percent(soc)]);
+
+// In thousands from `from` on, and in millions from a thousand times that.
+export function kilo(value, unit, from = 1000) {
+  if (Math.abs(value) >= 1000 * from) return sized(value, `M${unit}`, 1e-6);
+  return Math.abs(value) >= from ? sized(value, `k${unit}`, 1e-3) : sized(value, unit);
+}
+
+export function range(low, high, format) {
+  return low == null || high == null ? "" : `${format(low).split("\u00a0")[0]} to ${format(high)}`;
+}
+
+export const hashOf = (key) => `#${encodeURIComponent(key)}`;
+
+export const linkTo = (key, text) => Object.assign(element("a", "", text), { href: hashOf(key) });

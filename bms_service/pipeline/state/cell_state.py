@@ -5,9 +5,9 @@ import numpy as np
 from bms_service.estimators.signals import AGEING, BELIEF, STEP
 from bms_service.pipeline.alarms.conditions import ALARM_STATE
 from bms_service.pipeline.guard.admit import GUARD
+from bms_service.pipeline.load import Load
 from bms_service.pipeline.packs.peer_checks import STANDING
 from bms_service.pipeline.packs.totals import TOTALS
-from bms_service.pipeline.power_and_runtime import LOAD
 
 LINKS = (
     "estimator",  # Its index in `soc_dispatch.ESTIMATORS`.
@@ -31,7 +31,7 @@ CELL = np.dtype(
         ("step", STEP),  # The latest.
         ("belief", BELIEF),
         ("ageing", AGEING),
-        ("load", LOAD),
+        ("load", Load.dtype),
         ("totals", TOTALS),
         ("alarms", ALARM_STATE),
         ("standing", STANDING),

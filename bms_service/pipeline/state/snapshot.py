@@ -45,7 +45,7 @@ def save_cells(bank: CellTables, numbers: list[int]) -> tuple[list[dict[str, Any
     parts: Parts = {name: data for data, name in profiles.items()}
     for part, (pool, rows) in chosen.items():
         parts[part] = raw(pool.rows)[rows].view(pool.rows.dtype).ravel()
-    for link in LINKS:  # So that equal states give equal bytes.
+    for link in LINKS if numbers else ():  # So that equal states give equal bytes.
         _records(parts, "cell")[link] = 0
     return entries, parts
 

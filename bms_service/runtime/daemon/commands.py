@@ -1,4 +1,4 @@
-"""The `set` command: `{"soc": 0.8}`, or `{"reset": true}` for a replaced cell."""
+"""The `set` command: `{"soc": 0.8}`, `{"reset": true}` or `{"remove": true}`."""
 
 import orjson
 
@@ -36,6 +36,8 @@ def parse_command(message: Message, name: tuple[str, str], roster: Roster) -> Co
     match fields:
         case {"reset": True, **rest} if not rest:
             return Command(cell, None, message.packet_id)
+        case {"remove": True, **rest} if not rest:
+            return Command(cell, None, message.packet_id, remove=True)
         case {"soc": soc, **rest} if not rest and type(soc) in (int, float) and 0 <= soc <= 1:
             return Command(cell, float(soc), message.packet_id)
-    raise ValueError('write {"soc": X} with X from 0 to 1, or {"reset": true}')
+    raise ValueError('write {"soc": X} with X from 0 to 1, {"reset": true} or {"remove": true}')

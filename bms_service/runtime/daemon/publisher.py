@@ -1,27 +1,27 @@
-"""What goes out on MQTT, and when: states at their interval, events, and discovery."""
+"""What goes out on MQTT, and when: states at their interval, and events."""
 
 import asyncio
 import collections
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
-from bms_service.outputs.home_assistant import discovery
-from bms_service.outputs.payloads import Messages, cell_states, event_messages, pack_states
+from bms_service.outputs.payloads import cell_states, event_messages, pack_states
 from bms_service.pipeline.alarms.table import BY_NAME
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import Event, Stepped
+from bms_service.runtime.daemon.home_assistant import HomeAssistant
 from bms_service.runtime.mqtt.connection import Link
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.quiet_log import QuietLog
+from bms_service.runtime.tasks import first_of
 from bms_service.telemetry.samples import Samples
 
 MAX_WAITING_EVENTS = 50_000
 """Past this the oldest are dropped. A cell's state still lists its alarms."""
-_SLICE = 256
+_GROUP = 256
 """Cells or events that are written before ingestion gets its turn."""
-_DISCOVERY_SETTLES_S = 5.0
 
 
 class Publisher:
@@ -37,19 +37,22 @@ class Publisher:
         self._changed: set[int] = set()
         self._events: collections.deque[Event] = collections.deque(maxlen=MAX_WAITING_EVENTS)
         self._unconfirmed: list[Event] = []
-        self._discovered = 0
+        self._home_assistant = (
+            HomeAssistant(settings, pipeline) if settings.home_assistant else None
+        )
         self._states_due = asyncio.Event()
         self._events_due = asyncio.Event()
 
     def stepped(self, samples: Samples, stepped: Stepped) -> None:
         cells = samples["cell"][stepped.accepted].tolist()
         if self.link and self._settings.publish_interval_s == 0 and cells:
-            prefix = self._settings.prefix
-            self._send(self.link, cell_states(stepped.estimates, self._roster, prefix))
-            self._send_packs(self.link, self._packs_of(cells))
+            packs = self._roster.packs_of(cells)
+            banks = self._pipeline.batteries.banks_of(packs)
+            self.link.send(cell_states(stepped.estimates, self._roster, self._settings.prefix))
+            self._send_summaries(self.link, self._own_topic(packs) + banks)
             self.announce(stepped.events, published=cells)
-            if self._undiscovered():
-                self._states_due.set()
+            if self._home_assistant:
+                self._home_assistant.changed(packs)
         else:
             self.changed(cells)
             self.announce(stepped.events)
@@ -60,11 +63,14 @@ class Publisher:
             self._states_due.set()
 
     def commanded(self, cell: int) -> None:
+        """A command has changed the cell, or removed it."""
         self.changed([cell])
+        if self._home_assistant:
+            self._home_assistant.changed(self._roster.packs_of([cell]), urgent=True)
 
     def rediscover(self) -> None:
-        self._discovered = 0
-        self._states_due.set()
+        if self._home_assistant:
+            self._home_assistant.rediscover()
 
     def attach(self, link: Link) -> None:
         """States are neither retained nor confirmed, so a new connection gets them all again."""
@@ -73,11 +79,16 @@ class Publisher:
         self.changed(self._pipeline.estimates()["cell"].tolist())
 
     async def publish_states(self, link: Link) -> None:
+        if self._home_assistant:
+            await first_of(self._at_interval(link), self._home_assistant.publish(link))
+        else:
+            await self._at_interval(link)
+
+    async def _at_interval(self, link: Link) -> None:
         while True:
             await self._states_due.wait()
             self._states_due.clear()
             began_s = time.monotonic()
-            await self._send_discovery(link)
             if self._changed:
                 await self._send_states(link)
                 await asyncio.sleep(began_s + self._settings.publish_interval_s - time.monotonic())
@@ -102,65 +113,48 @@ class Publisher:
         self._events.extend(events)
         self._events_due.set()
         self.changed({event.cell for event in events}.difference(published))
+        if self._home_assistant:
+            alarmed = self._roster.packs_of(event.cell for event in events if event.alarm)
+            self._home_assistant.changed(alarmed, urgent=True)
         for event in events:
             if event.alarm and event.event == "alarm_raised":
                 name, advice = "/".join(self._roster.names[event.cell]), BY_NAME[event.alarm].advice
                 self._quiet.say(f"alarm {event.alarm}", f"{name}: {event.alarm}. {advice}")
 
-    def _send(self, link: Link, messages: Messages, qos: int = 0, retain: bool = False) -> None:
-        # The embedded broker drops the whole connection for one such topic.
-        if not self._settings.broker and (spaced := [t for t, _ in messages if " " in t]):
-            fix = "the embedded broker allows no space in a topic: rename it, or use --broker"
-            self._quiet.say("space", f"cannot publish {spaced[0]!r}: {fix}")
-            messages = [message for message in messages if " " not in message[0]]
-        link.send(messages, qos, retain)
+    def _send_summaries(self, link: Link, names: list[str]) -> None:
+        link.send(pack_states(self._pipeline, names, self._settings.prefix))
 
-    def _packs_of(self, cells: Iterable[int]) -> list[str]:
-        names = self._roster.names
-        return list(dict.fromkeys([names[cell][0] for cell in cells]))
-
-    def _send_packs(self, link: Link, packs: list[str]) -> None:
-        self._send(link, pack_states(self._pipeline, packs, self._settings.prefix))
+    def _own_topic(self, packs: list[str]) -> list[str]:
+        """The packs, less any whose name a bank has taken."""
+        banks = self._pipeline.batteries.banks
+        for name in banks.keys() & packs:
+            fix = "rename the bank in [banks]"
+            self._quiet.say("bank", f"the bank {name!r} hides the pack of that name: {fix}")
+        return [pack for pack in packs if pack not in banks]
 
     async def _send_states(self, link: Link) -> None:
-        for packs in self._slices(self._packs_of(self._changed)):
-            members = (cell for pack in packs for cell in self._roster.packs[pack])
+        changed = self._roster.packs_of(self._changed)
+        if self._home_assistant:
+            self._home_assistant.changed(changed)
+        for packs in self._roster.in_groups(changed, _GROUP):
+            members = (cell for pack in packs for cell in self._roster.packs.get(pack, ()))
             cells = [cell for cell in members if cell in self._changed]
             self._changed.difference_update(cells)
             if self._settings.cell_topics:
                 estimates = self._pipeline.estimates(np.array(cells, np.int32))
-                self._send(link, cell_states(estimates, self._roster, self._settings.prefix))
-            self._send_packs(link, packs)
+                link.send(cell_states(estimates, self._roster, self._settings.prefix))
+            self._send_summaries(link, self._own_topic(packs))
             await link.written()
-
-    def _slices(self, packs: list[str]) -> Iterator[list[str]]:
-        start = cells = 0
-        for end, pack in enumerate(packs, 1):
-            cells += len(self._roster.packs[pack])
-            if cells >= _SLICE or end == len(packs):
-                yield packs[start:end]
-                start, cells = end, 0
+        self._changed -= self._roster.removed
+        if banks := self._pipeline.batteries.banks_of(changed):
+            self._send_summaries(link, banks)
 
     async def _send_events(self, link: Link) -> None:
-        """At least once: a slice is forgotten only when the broker has confirmed it."""
+        """At least once: a group is forgotten only when the broker has confirmed it."""
         while self._unconfirmed or self._events:
             if not self._unconfirmed:
-                count = min(_SLICE, len(self._events))
+                count = min(_GROUP, len(self._events))
                 self._unconfirmed = [self._events.popleft() for _ in range(count)]
-            self._send(
-                link, event_messages(self._unconfirmed, self._roster, self._settings.prefix), qos=1
-            )
+            link.send(event_messages(self._unconfirmed, self._roster, self._settings.prefix), qos=1)
             await link.drain()
             self._unconfirmed = []
-
-    def _undiscovered(self) -> range:
-        return range(self._discovered, len(self._roster) if self._settings.home_assistant else 0)
-
-    async def _send_discovery(self, link: Link) -> None:
-        while cells := self._undiscovered()[: _SLICE // 8]:
-            self._discovered = cells.stop
-            prefix, cell_topics = self._settings.prefix, self._settings.cell_topics
-            self._send(link, discovery(cells, self._roster, prefix, cell_topics), retain=True)
-            # Home Assistant subscribes only now, and a slow source's next state is minutes away.
-            asyncio.get_running_loop().call_later(_DISCOVERY_SETTLES_S, self.changed, cells)
-            await link.written()

@@ -114,7 +114,8 @@ def test_events_and_home_assistant(mosquitto, service, client):
     def discoveries():
         return [json.loads(m.payload) for m in watcher.heard if m.topic.endswith("/config")]
 
-    assert [found["state_topic"] for found in discoveries()] == ["bms/hot/state"]
+    daemon.wait(lambda: watcher.objects("bms/hot/home_assistant"))
+    assert [found["state_topic"] for found in discoveries()] == ["bms/hot/home_assistant"]
     watcher.publish([("homeassistant/status", "online")])
     daemon.wait(lambda: len(discoveries()) == 2)
 

@@ -1,0 +1,116 @@
+// Everything about one pack or bank, with its history.
+
+import { leftOutText, live, makeupText } from "./battery.js";
+import { clock, date, drawChart } from "./chart.js";
+import {
+  SOC_TICKS, byId, duration, element, fixed, kilo, linkTo, percent, range, setContent, setFacts, setText, sized, title,
+} from "./text.js";
+
+const DAY = 86400;
+const SPANS = { day: DAY, week: 7 * DAY, month: 31 * DAY, year: 366 * DAY };
+const POINT_S = 300;
+const MAX_INTERVAL_S = 1200;
+const ALARMS_AT_FIRST = 8;
+
+let loaded = { key: null };
+
+const scaled = (values, scale) => values.map((value) => (value == null ? null : value * scale));
+
+// Asks again only once there can be a new point.
+export async function loadPast(battery, signal) {
+  const span = new FormData(byId("spans")).get("span");
+  const key = JSON.stringify([battery.pack, span, Math.floor(battery.time_s / POINT_S), battery.alarms]);
+  if (key === loaded.key) return;
+  const response = await fetch(`page/history?${new URLSearchParams({ name: battery.pack, span })}`, { signal });
+  if (response.ok) loaded = { key, span, name: battery.pack, past: await response.json() };
+}
+
+export function showBattery(battery, sensor, alarmTable) {
+  const now = live(battery), several = battery.packs || battery.rating.sensors > 1;
+  const known = (value) => (value == null ? "not known yet" : "");
+  setFacts(byId("battery-facts"), [
+    ["Health", percent(battery.soh), known(battery.soh)],
+    ["Capacity", sized(battery.capacity_ah, "Ah"), known(battery.capacity_ah)],
+    ["Temperature", fixed(now.temperature_c, 1, "°C"), several && now.temperature_c != null ? "the warmest" : ""],
+    ["Charged", kilo(battery.charged_wh, "Wh"), "in all"],
+    ["Discharged", kilo(battery.discharged_wh, "Wh"), "in all"],
+    ...(now.min_cell_v == null || !several ? [] : [
+      ["Empties first", `cell ${now.limiting_cell}`],
+      ["Imbalance", percent(now.imbalance_ratio), known(now.imbalance_ratio) || "of charge"],
+      ["Balancing would add", sized(now.balancing_gain_ah, "Ah"), known(now.balancing_gain_ah)],
+    ]),
+  ]);
+  setText(byId("battery-makeup"), `${makeupText(battery)}. ${leftOutText(battery)}`);
+  setContent(byId("battery-sensor"), sensor ? [linkTo(sensor.key, "Resistance, cycles and the latest readings")] : []);
+
+  const look = [loaded.key, innerWidth, byId("all-alarms").checked, byId("battery").offsetWidth].join();
+  byId("past").hidden = loaded.name !== battery.pack;
+  if (loaded.name !== battery.pack || look === loaded.look) return;
+  loaded.look = look;
+  showCharts(loaded.past, SPANS[loaded.span], several);
+  showCapacity(loaded.past);
+  showAlarms(loaded.past.alarms, battery, alarmTable);
+}
+
+function showCharts({ points, period_s: period, end_s: end, kept }, span, several) {
+  const times = points.time_s;
+  byId("charts").hidden = !times.length;
+  setText(byId("no-history"), times.length ? "" : kept
+    ? "Nothing yet: a point is added every five minutes."
+    : "History is kept for the first 64 packs and for banks. Prometheus keeps it for all.");
+  if (!times.length) return;
+  // A short history fills the chart, so that a new user sees something.
+  const start = Math.max(end - span, Math.min(times[0] - period, end - 12 * period));
+  const axis = { times, start, end, period, gap: Math.max(2.5 * period, MAX_INTERVAL_S) };
+  const daily = period >= DAY;
+  const [low, high] = daily ? [points.min_soc, points.max_soc] : [points.soc_low, points.soc_high];
+  setText(byId("charge-caption"), daily ? "Charge: each day's mean and range" : "Charge, with its 95 % interval");
+  drawChart(byId("charge-chart"), axis, [{ low, high }, { line: points.soc }], {
+    ticks: SOC_TICKS, say: (i) => `${percent(points.soc[i])} (${range(low[i], high[i], percent)})`,
+  });
+
+  // A day shows its energy, and a shorter period its mean power.
+  const amount = (wh, i) => (daily ? wh : points.covered_s[i] ? (3600 * wh) / points.covered_s[i] : null);
+  const [into, out] = [points.charged_wh.map(amount), points.discharged_wh.map(amount)];
+  const unit = daily ? "Wh" : "W", scale = Math.max(...into, ...out) >= 2000 ? 1e-3 : 1;
+  const sum = (values) => kilo(values.reduce((a, b) => a + b, 0), "Wh");
+  setText(byId("flow-caption"), `${daily ? "Energy a day" : "Power"}, ${scale < 1 ? "k" : ""}${unit}`);
+  setText(byId("flow-in"), `in ${sum(points.charged_wh)}`);
+  setText(byId("flow-out"), `out ${sum(points.discharged_wh)}`);
+  drawChart(byId("flow-chart"), axis, [{ bars: scaled(into, scale) }, { bars: scaled(out, -scale), tone: "info" }], {
+    say: (i) => `${kilo(into[i], unit)} in, ${kilo(out[i], unit)} out`,
+  });
+
+  drawChart(byId("volts-chart"), axis, [{ line: points.voltage_v }], { say: (i) => fixed(points.voltage_v[i], 2, "V") });
+  const spread = scaled(points.spread_v, 1000);
+  byId("spread-chart").hidden = !several || spread.every((value) => value == null);
+  drawChart(byId("spread-chart"), axis, [{ line: spread }], { include: [0, 10], say: (i) => fixed(spread[i], 0, "mV") });
+}
+
+function showCapacity({ days, end_s: end }) {
+  const values = days.capacity_ah, known = values.filter((value) => value != null);
+  byId("capacity-chart").hidden = !known.length;
+  byId("no-capacity").hidden = known.length > 0;
+  if (!known.length) return;
+  const start = Math.min(days.time_s[0], end - 7 * DAY);
+  drawChart(byId("capacity-chart"), { times: days.time_s, start, end, period: DAY }, [{ line: values }], {
+    include: [0.95 * known.at(-1), 1.02 * known.at(-1)], // A closer view would make noise look like ageing.
+    say: (i) => `${sized(values[i], "Ah")}, health ${percent(days.soh[i])}`,
+  });
+}
+
+function showAlarms(episodes, battery, alarmTable) {
+  const shown = byId("all-alarms").checked ? episodes : episodes.slice(0, ALARMS_AT_FIRST);
+  byId("no-alarms").hidden = episodes.length > 0;
+  byId("all-alarms").parentNode.hidden = episodes.length <= ALARMS_AT_FIRST;
+  setContent(byId("past-alarms"), shown.map(({ pack, alarm, start_s: start, end_s: end, cells }) => {
+    const { severity = "", advice = "" } = alarmTable.find(({ name }) => name === alarm) ?? {};
+    const who = [
+      battery.packs && pack,
+      cells.length > 3 ? `${cells.length} cells` : !(battery.wholes.has(pack)) && `cell ${cells.join(", ")}`,
+    ].filter(Boolean).join(", ");
+    const when = `${date(start)} ${clock(start)}, ${end == null ? "still on" : `for ${duration(end - start)}`}`;
+    const item = element("li", severity, element("b", "", title(alarm)), who, element("small", "", when));
+    return Object.assign(item, { title: advice });
+  }));
+}

@@ -1,0 +1,38 @@
+import asyncio
+
+from bms_service.runtime.daemon import home_assistant
+from bms_service.runtime.mqtt.settings import MqttSettings
+from tests.pipeline.packs.site import frames, site
+
+
+class Link(list):
+    def send(self, messages, retain=False):
+        self.extend(messages)
+
+    async def written(self):
+        pass
+
+
+def test_a_fast_source_is_slowed_but_an_alarm_is_not(monkeypatch):
+    monkeypatch.setattr(home_assistant, "_TICK_S", 0)
+    monkeypatch.setattr(home_assistant, "_SUBSCRIBES_S", 1e6)
+    monkeypatch.setattr(home_assistant, "INTERVAL_S", 1e6)
+    made, link = site({"house": ["b"]}), Link()
+    sender = home_assistant.HomeAssistant(MqttSettings(), made)
+
+    async def sent_after(start_s, urgent):
+        link.clear()
+        made.step(frames(made, "b", 5.0, start_s, start_s, volts=[3.3]))
+        sender.changed(["b"], urgent)
+        for _ in range(5):
+            await asyncio.sleep(0)
+        return [topic for topic, _ in link if not topic.endswith("/config")]
+
+    async def run():
+        task = asyncio.create_task(sender.publish(link))
+        sent = [await sent_after(second, urgent=second == 50) for second in range(100)]
+        task.cancel()
+        return {second: topics for second, topics in enumerate(sent) if topics}
+
+    topics = [f"bms/{device}/home_assistant" for device in ("b/1", "b", "house")]
+    assert asyncio.run(run()) == {0: topics, 50: topics}
