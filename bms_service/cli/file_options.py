@@ -11,7 +11,6 @@ import typer
 
 from bms_service.errors import UserError
 from bms_service.telemetry.files.columns import parse_name
-from bms_service.telemetry.files.inputs import files_in
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.text import Progress
 
@@ -53,6 +52,8 @@ def table_options(
 
 def every_file(paths: Iterable[Path]) -> list[Path]:
     """The paths, and the files in those that are folders."""
+    from bms_service.telemetry.files.inputs import files_in
+
     return [file for path in paths for file in (path, *(files_in(path) if path.is_dir() else ()))]
 
 

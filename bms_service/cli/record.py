@@ -1,7 +1,6 @@
 """`bms record`."""
 
 import asyncio
-import re
 import signal
 import sys
 from collections.abc import Awaitable, Callable
@@ -10,11 +9,8 @@ from typing import Annotated
 
 import typer
 
-from bms_service.cli.options import BrokerOption, ConfigOption
-from bms_service.errors import UserError
+from bms_service.cli.options import BrokerOption, ConfigOption, TopicOption, topic_filters
 from bms_service.runtime.tasks import first_of
-
-_FILTER = re.compile(r"((\+|[^+#/]*)/)*(\+|#|[^+#/]*)")
 
 
 def command(
@@ -23,20 +19,13 @@ def command(
     ],
     broker: BrokerOption = None,
     config: ConfigOption = None,
-    topic: Annotated[
-        list[str] | None, typer.Option(metavar="FILTER", help="Only these topics. Repeat it.")
-    ] = None,
+    topic: TopicOption = None,
 ) -> None:
     """Record a broker's traffic as JSON Lines, until Ctrl-C."""
     from bms_service.runtime.config import load_config
     from bms_service.runtime.replay.record import Recorder
 
-    for wanted in topic or ():
-        if not (wanted and wanted.isprintable() and _FILTER.fullmatch(wanted)):
-            raise UserError(
-                f"--topic {wanted!r} is no MQTT filter. Write it as tele/+/SENSOR or bms/#."
-            )
-    recorder = Recorder(load_config(config, broker=broker), topic or ["#"], out)
+    recorder = Recorder(load_config(config, broker=broker), topic_filters(topic) or ["#"], out)
     asyncio.run(until_signalled(lambda stop: first_of(recorder.run(), stop.wait())))
     print(f"{recorder.count:,} messages recorded in {out}", file=sys.stderr)
 

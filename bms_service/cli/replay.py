@@ -187,7 +187,7 @@ def _nothing_usable(
     causes = "".join(f"; {line}" for line in rejections.news())
     # A recording with no rejected message has topics that nothing reads.
     is_unread = not causes and not account.headers
-    fix = is_unread * f" `bms check {file}` prints the configuration that its topics need."
+    fix = is_unread * f" `bms init {file}` writes the configuration that its topics need."
     return UserError(
         "\n".join([f"{file} holds no usable sample{causes}.{fix}", *account.lines(), *findings])
     )

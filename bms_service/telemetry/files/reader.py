@@ -33,7 +33,6 @@ from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import RETAINED, UNTIMED
-from bms_service.telemetry.sources.recognise import recognise
 from bms_service.telemetry.wire.decoder import Decoder
 
 __all__ = ["Batch", "Message", "TableOptions", "read_batches", "read_logs", "read_messages"]
@@ -265,14 +264,13 @@ def _named(name: object, items: Iterator[Item]) -> Iterator[Item]:
 
 
 def _with_known_bridges(decoder: Decoder, first: list[Message]) -> Decoder:
-    """With nothing configured and nothing in our own format, use the presets that fit."""
-    # The longest payload of each topic, as a failed reading makes a short one.
-    traffic = {m.topic: m.payload for m in sorted(first, key=lambda m: len(m.payload))}
-    if decoder.sources or any(map(decoder.reads, traffic)) or not (found := recognise(traffic)):
+    """With nothing configured and nothing in our own format, read what is recognised."""
+    from bms_service.telemetry.recognition.recognise import sources_for
+
+    if decoder.sources or any(map(decoder.reads, {message.topic for message in first})):
         return decoder
-    names = ", ".join(f"{source.preset} {source.device!r}" for source in found[:10])
-    log.info("reading it as %s; `bms check` prints that configuration", names)
-    return Decoder(decoder.roster, decoder.rejections, decoder.prefix, found)
+    found = sources_for(first, decoder.prefix)
+    return Decoder(decoder.roster, decoder.rejections, decoder.prefix, found) if found else decoder
 
 
 def _decode(

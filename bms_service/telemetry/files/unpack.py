@@ -12,6 +12,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+from bms_service.children import die_with_parent
 from bms_service.errors import UserError
 
 MAX_MEMORY_BYTES = 2 << 30
@@ -35,6 +36,7 @@ def packed_kind(path: Path) -> str | None:
 def unpack(path: Path, kind: str, folder: Path) -> dict[str, Path]:
     """Each sheet's name and its CSV file, which is written in `folder`."""
     command = [sys.executable, "-P", "-m", __name__, kind, str(path.absolute()), str(folder)]
+    command.append(str(os.getpid()))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUTF8": "1"}
     done = subprocess.run(command, capture_output=True, env=environment, stdin=subprocess.DEVNULL)
     said = done.stdout.decode(errors="replace").split("\n")[:-1]
@@ -122,7 +124,8 @@ def _check_size(size: int) -> None:
         raise UserError(f"it unpacks to over {MAX_UNPACKED_BYTES >> 30} GB. Export it as CSV.")
 
 
-def _main(kind: str, path: str, folder: str) -> None:
+def _main(kind: str, path: str, folder: str, parent: str) -> None:
+    die_with_parent(int(parent))
     for limit, most in (
         (resource.RLIMIT_DATA, MAX_MEMORY_BYTES),
         (resource.RLIMIT_CPU, MAX_CPU_S),
