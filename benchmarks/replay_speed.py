@@ -52,13 +52,19 @@ def write(path: Path, kind: str, rows: int) -> None:
         file.writelines(islice(lines(kind), rows + 1))
 
 
-def measure(*arguments: object) -> tuple[float, float]:
-    """CPU seconds and peak MB. It reports its own peak, as `getrusage` would count ours too."""
+def measure(cache: Path, *arguments: object) -> tuple[float, float]:
+    """CPU seconds and peak MB. It reports its own peak, as `getrusage` would count ours too.
+
+    Bytecode is kept in `cache`, as an installed package has it compiled.
+    """
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(cache)}
     command = [*BMS, "replay", *map(str, arguments), "--capacity-ah", str(CAPACITY_AH)]
     report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
     command[1:3] = ["-c", f"{report}; from bms_service.cli.main import main; main()"]
     before = os.times()
-    status = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    status = subprocess.run(
+        command, capture_output=True, text=True, check=True, env=environment
+    ).stdout
     after = os.times()
     cpu_s = sum(after[2:4]) - sum(before[2:4])
     return cpu_s, int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
@@ -68,10 +74,11 @@ def report() -> None:
     results, peers_us = [], []
     with tempfile.TemporaryDirectory() as folder:
         path, profile = Path(folder, "log"), Path(folder, "fitted.toml")
+        cache, out = Path(folder, "bytecode"), Path(folder, "out.csv")
         save_profile(load_profile("li-ion").model_copy(update={"origin": "fitted"}), profile)
         for kind in ("cells", "iso"):  # Compiles the kernels, if need be.
             write(path, kind, 100)
-            measure(path, "--profile", profile)
+            measure(cache, path, "--profile", profile, "--out", out)
         for label, kind, rows, flags in (
             ("One cell", "plain", ROWS, ()),
             ("One cell", "plain", ROWS // 10, ()),
@@ -79,11 +86,12 @@ def report() -> None:
             ("16 named cells", "cells", ROWS, ()),
             ("ISO 8601 times", "iso", ROWS, ()),
             ("Scored against `soc_ref`", "soc_ref", ROWS, ()),
-            ("With `--out`", "plain", ROWS // 5, ("--out", Path(folder, "out.csv"))),
+            ("With `--out`", "plain", ROWS // 5, ("--out", out)),
+            ("With `--out`", "plain", ROWS, ("--out", out)),
         ):
             write(path, kind, rows)
             peers_us.append(filterpy_us())
-            results.append((label, rows, *measure(path, "--profile", profile, *flags)))
+            results.append((label, rows, *measure(cache, path, "--profile", profile, *flags)))
     peer_us = min(peers_us)
     print(f"filterpy takes {peer_us:.1f} us a sample at its best.\n")
     print("| File | Rows | CPU s | Times filterpy | Peak MB |\n|---|---|---|---|---|")

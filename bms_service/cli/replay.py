@@ -1,6 +1,7 @@
 """`bms replay`."""
 
 import contextlib
+import gc
 import math
 import os
 import sys
@@ -114,6 +115,9 @@ def _estimate(
     plot: Path | None,
     state_dir: Path | None,
 ) -> None:
+    # Collecting among the modules and kernels, as they load and at the exit, costs half a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
     from bms_service.cli.plot import ReplayPlot, check_plot_path
     from bms_service.cli.replay_summary import summary
     from bms_service.outputs.csv_estimates import estimates_file
@@ -129,6 +133,8 @@ def _estimate(
         watchers.append(picture.add)
     with contextlib.ExitStack() as stack:
         pipeline = stack.enter_context(open_pipeline(config))
+        gc.freeze()
+        gc.set_threshold(*thresholds)
         roster, rejections = pipeline.roster, pipeline.rejections
         store = stack.enter_context(Store(state_dir, pipeline)) if state_dir else None
         history = History(pipeline, state_dir) if state_dir else None

@@ -16,6 +16,8 @@ from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.results import CHOICES, ESTIMATE, NUMBERS, Estimates
 from bms_service.telemetry.roster import Roster
 
+ROWS_AT_ONCE = 2048  # So few that their text stays in the processor's cache.
+
 # Columns that a release adds go after `alarms`, so that no older one moves.
 _SPLIT = NUMBERS.index("max_charge_w") + 1
 _FIRST, _ADDED = NUMBERS[1:_SPLIT], NUMBERS[_SPLIT:]
@@ -64,7 +66,12 @@ def estimates_file(path: Path, roster: Roster) -> Iterator[Callable[[Estimates],
         opener = functools.partial(gzip.open, compresslevel=1) if path.suffix == ".gz" else open
         with opener(partial, "wb") as file:
             file.write(",".join(COLUMNS).encode() + b"\n")
-            yield lambda estimates: file.write(format_rows(estimates, roster))
+
+            def write(estimates: Estimates) -> None:
+                for start in range(0, len(estimates), ROWS_AT_ONCE):
+                    file.write(format_rows(estimates[start : start + ROWS_AT_ONCE], roster))
+
+            yield write
         if not is_stream:
             partial.replace(target)
     except OSError as error:

@@ -26,6 +26,9 @@ MAX_UNREADABLE_LINES = 1_000_000
 
 _STAMPED = re.compile(rb"(\d{9,10}(?:\.\d+)?|\d{4}-\d\d-\d\dT\S+) (.+)", re.S)
 _TOPIC = re.compile(r"(?!\[?\d+/\d+/\d+ )(?=.*[^\W\d])(?=.*/)[^,;\t\"{]+")
+_PAYLOAD = re.compile(
+    rb' (?:[\[{"]|\w+=|[-+]?\d[\d.]*, |[-+]?\d[\d.,]* (?:m?[VAW]|(?:\xc2\xb0)?[CF]|K|%)$)'
+)
 _QOS_AND_RETAIN = re.compile(
     r'([,;\t]) ?"?[012](\.0)?"?\1 ?"?([01](\.0)?|false|true)"?\1 ?"?1\D?\d{3}', re.I
 )
@@ -119,9 +122,11 @@ def _verbose_line(line: bytes) -> Message:
     line, arrival_s = line.strip(), math.nan
     if stamped := _STAMPED.fullmatch(line):
         line, arrival_s = stamped[2], parse_time(stamped[1].decode())
-    # A topic may hold spaces, and so may JSON, but a bare value does not.
-    split = line.find(b" {") if b" {" in line else line.rindex(b" ")
+    # A topic may hold spaces, and so may a payload.
+    found = _PAYLOAD.search(line[:2000])
+    split = found.start() if found else line.rindex(b" ")
     topic, payload = line[:split].decode(), line[split + 1 :]
-    if not _TOPIC.fullmatch(topic):
+    is_one_level = payload.startswith(b'{"') and re.fullmatch(r"[^\W\d][\w-]*", topic)
+    if not (is_one_level or _TOPIC.fullmatch(topic)):
         raise ValueError
     return Message(topic, b"" if payload == b"(null)" else payload, arrival_s)

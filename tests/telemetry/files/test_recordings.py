@@ -83,3 +83,18 @@ def test_a_known_bridges_recording_needs_no_configuration(tmp_path):
     result = read(tmp_path, recording * 4, period_s=5)
     assert result.rows[-2:] == [(15, 3.312, 12.4, None), (15, 3.3, 12.4, None)]
     assert result.names[-2:] == ["jk/1", "jk/2"]
+
+
+@pytest.mark.parametrize(
+    "payload", ["[3.31, 3.30]", '"Bulk charge"', "3312 mV", "V=12.4 I=3.1", "3.31, 3.30", "7"]
+)
+def test_a_topic_and_its_payload_may_both_hold_spaces(tmp_path, payload):
+    (tmp_path / "recording").write_text(f"my shed/cell 1 {payload}\nshed {UNTIMED}\n")
+    messages = [message[:2] for message in read_messages(tmp_path / "recording")]
+    assert messages == [("my shed/cell 1", payload.encode()), ("shed", UNTIMED.encode())]
+
+
+@pytest.mark.parametrize(("retain", "flags"), [("0", 0), ("false", 0), ("1", RETAINED)])
+def test_the_retain_flag_may_be_text(tmp_path, retain, flags):
+    (tmp_path / "recording").write_text(json_line(1, retain=retain))
+    assert next(read_messages(tmp_path / "recording")).flags == flags
