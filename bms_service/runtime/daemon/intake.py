@@ -146,7 +146,7 @@ class Intake(Reception):
         super().tick(now_s, connected)
         if self._listening_since_s is None or (connected and not self._has_connected):
             self._listening_since_s, self._has_connected = time.time(), connected
-        self._publisher.announce(self._pipeline.expire(now_s))
+        self._publisher.announce(self._pipeline.expire(now_s, self._listening_since_s))
 
     def _process(self, samples: Samples) -> None:
         stepped = self._pipeline.step(samples, self._publisher.wants_every_sample)

@@ -170,3 +170,16 @@ def test_a_read_only_directory_is_loaded_and_raises_an_alarm(service, client):
     assert "error: the state was not saved" in daemon.log and "Traceback" not in daemon.log
     daemon.state.chmod(0o755)
     assert len(list(daemon.state.iterdir())) == 1 and "Permission denied" in daemon.log
+
+
+def test_only_silence_while_it_listens_makes_a_cell_stale(mosquitto, service, client):
+    samples, daemon = simulated(400), service(mosquitto.url)
+    samples["arrival_s"] = samples["time_s"]  # Years ago.
+    with Store(daemon.state, new_pipeline(CELLS)) as store:
+        store.pipeline.step(samples)
+        store.checkpoint()
+    listener = client(mosquitto.port, "bms/#")
+    daemon.start()
+    daemon.wait(lambda: listener.payloads("bms/a/1/state"))
+    assert listener.objects("bms/a/1/state")[0]["status"] == "ok"
+    assert "stale" not in daemon.log
