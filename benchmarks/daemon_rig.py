@@ -137,12 +137,12 @@ async def peer(replies: int) -> AsyncIterator[Subject]:
 
 @contextlib.asynccontextmanager
 async def daemon(**environment: str) -> AsyncIterator[Daemon]:
-    """`bms run` with the journal on. As with a fitted profile, it does not learn one."""
+    """`bms run` with the default settings, and so with the journal on."""
     with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
         port, log = free_port(), Path(folder, "log")
         command = [*BMS, "run", "--broker", broker.url, "--http", f":{port}"]
         command += ["--state-dir", f"{folder}/state", "--capacity-ah", str(CAPACITY_AH)]
-        environment = os.environ | {"BMS_CELL__LEARN": "false"} | environment
+        environment = os.environ | environment
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
         began_s = time.monotonic()
         with log.open("w") as file:

@@ -7,7 +7,6 @@ import asyncio
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import AsyncIterator
 
@@ -118,7 +117,7 @@ async def site() -> Rows:
         await service.cost_s(traffic(FRAME_CELLS, 3600, frames=True))
         await service.get("/metrics")
         small_mb = service.peak_mb()
-    yield "Peak memory with 16 cells", f"{small_mb:.0f} MB", "at most 220 MB"
+    yield "Peak memory with 16 cells", f"{small_mb:.0f} MB", "at most 200 MB"
 
     packs, messages = SITE_CELLS // FRAME_CELLS, traffic(SITE_CELLS, SITE_S, True, start_s=0)
     ages: list[tuple[float, float]] = []
@@ -155,16 +154,11 @@ async def site() -> Rows:
         f"{load:.0%} of a core; a scrape takes {max(scrapes_s):.2f} s",
         "no growth",
     )
-    async with daemon(BMS_CELL__LEARN="true") as service:
-        await service.cost_s(messages[: 10 * packs])
-        await service.get("/metrics")
-        learning_mb = await _peak_through_stop(service)
-    for which, peak_mb in (("", large_mb), (" that starts to learn its profile", learning_mb)):
-        yield (
-            f"Peak memory for each further cell{which}, with scrapes and a checkpoint",
-            f"{(peak_mb - small_mb) * 1e3 / (SITE_CELLS - FRAME_CELLS):.1f} kB ({peak_mb:.0f} MB)",
-            "at most 32 kB",
-        )
+    yield (
+        "Peak memory for each further cell, with scrapes and a checkpoint",
+        f"{(large_mb - small_mb) * 1e3 / (SITE_CELLS - FRAME_CELLS):.1f} kB ({large_mb:.0f} MB)",
+        "at most 32 kB",
+    )
 
 
 async def _peak_through_stop(service: Daemon) -> float:
@@ -204,21 +198,18 @@ async def latency() -> Rows:
 
 
 async def start() -> Rows:
-    with tempfile.TemporaryDirectory() as cache:
-        async with daemon(NUMBA_CACHE_DIR=cache) as service:
-            said = "says so" if "compiling" in service.log.read_text().lower() else "is silent"
-            took = f"{service.start_s:.0f} s, and then {service.peak_mb():.0f} MB"
-            yield "First start", f"{took}; it compiles, and {said}", "says so"
-        ours, theirs, compiled = [], [], False
-        for _ in range(5):
-            began_s = time.monotonic()
-            subprocess.run([sys.executable, "-c", "import numba"], check=True)
-            theirs.append(time.monotonic() - began_s)
-            async with daemon(NUMBA_CACHE_DIR=cache) as service:
-                ours.append(service.start_s)
-                await service.cost_s(traffic(FRAME_CELLS, 100, frames=True))
-                await service.get("/metrics")
-                compiled |= "compiling" in service.log.read_text().lower()
+    async with daemon():  # Compiles, if need be.
+        pass
+    ours, theirs, compiled = [], [], False
+    for _ in range(5):
+        began_s = time.monotonic()
+        subprocess.run([sys.executable, "-c", "import numba"], check=True)
+        theirs.append(time.monotonic() - began_s)
+        async with daemon() as service:
+            ours.append(service.start_s)
+            await service.cost_s(traffic(FRAME_CELLS, 100, frames=True))
+            await service.get("/metrics")
+            compiled |= "compiling" in service.log.read_text().lower()
     yield (
         "Later starts, until /healthz answers 200",
         f"{np.median(ours) / np.median(theirs):.1f} x `import numba` ({np.median(ours):.2f} and "

@@ -11,16 +11,16 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import daemon_speed, learning, mhe_speed, pipeline_speed, replay_speed
+from benchmarks import daemon_speed, first_start, mhe_speed, pipeline_speed, replay_speed
 from benchmarks.real_cells import fit
 from testbed.scenarios import CELLS, DATA
 
 PARTS: dict[str, Callable[[Path], None]] = {
-    "pipeline": lambda folder: pipeline_speed.report(fit(CELLS["Panasonic"], folder)),
+    "pipeline": lambda _: pipeline_speed.report(),
     "kernels": lambda folder: mhe_speed.report(fit(CELLS["Panasonic"], folder)),
     "replay": lambda _: replay_speed.report(),
     "service": lambda _: uvloop.run(daemon_speed.main([])),
-    "refit": learning.cost,
+    "first-start": lambda _: first_start.report(),
 }
 
 

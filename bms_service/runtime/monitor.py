@@ -21,6 +21,8 @@ from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE
 
+_BATCH = 2048  # Samples whose estimates stay in the processor's cache until they are copied out.
+
 
 class Monitor:
     """One cell's estimators, exactly as the service runs them.
@@ -60,15 +62,24 @@ class Monitor:
             columns = np.broadcast_arrays(*(np.asarray(column, float).ravel() for column in given))
         except (TypeError, ValueError) as error:
             raise UserError(f"give numbers, or arrays of numbers of one length: {error}") from None
+        table = np.empty((len(NUMBERS), len(columns[0])))
+        for first in range(0, table.shape[1], _BATCH):
+            rows = slice(first, first + _BATCH)
+            self._step([column[rows] for column in columns], table[:, rows])
+        return dict(zip(NUMBERS, table, strict=True))
+
+    def _step(self, columns: list[NDArray[np.float64]], table: NDArray[np.float64]) -> None:
         samples = np.zeros(len(columns[0]), SAMPLE)
         for name, column in zip(NUMBERS[:4], columns, strict=True):
             samples[name] = column
         samples["arrival_s"] = samples["time_s"]
         stepped = self._pipeline.step(samples, every_sample=True)
-        result = {name: np.full(len(samples), math.nan) for name in NUMBERS}
-        for name, column in result.items():
-            column[stepped.accepted] = stepped.estimates[name]
-        return result
+        accepted: slice | NDArray[np.bool_] = slice(None)
+        if len(stepped.estimates) < len(samples):
+            accepted = stepped.accepted
+            table.fill(math.nan)
+        for name, result in zip(NUMBERS, table, strict=True):
+            result[accepted] = stepped.estimates[name]
 
     def estimate(self) -> dict[str, Any]:
         """The latest estimate, with the state topic's fields. Unknown values are None."""
