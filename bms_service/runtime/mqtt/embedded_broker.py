@@ -18,7 +18,12 @@ from pathlib import Path
 from bms_service.atomic import commit
 from bms_service.errors import UserError
 from bms_service.runtime.mqtt.connection import Backoff
-from bms_service.runtime.mqtt.jetstream import ServerError, put_in_order
+from bms_service.runtime.mqtt.jetstream import (
+    SESSION_IN_FLIGHT,
+    ServerError,
+    put_in_order,
+    watch,
+)
 from bms_service.runtime.mqtt.settings import Address, MqttSettings
 from bms_service.runtime.mqtt.topics import message_fault
 from bms_service.runtime.quiet_log import Pace
@@ -44,7 +49,7 @@ server_name: bms
 listen: "127.0.0.1:-1"
 logtime: false
 jetstream {{ store_dir: {queue}, max_file_store: 48MB, max_memory_store: 16MB }}
-mqtt {{ host: {host}, port: {port}, ack_wait: "1s", max_ack_pending: 256 }}
+mqtt {{ host: {host}, port: {port}, ack_wait: "1s", max_ack_pending: {in_flight} }}
 """
 
 
@@ -99,6 +104,7 @@ class _Server:
         self._folder = folder
         self._program = _program()
         self._process: asyncio.subprocess.Process | None = None
+        self._watching: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         """Start on the stored sessions, or afresh if they cannot be put in order."""
@@ -109,7 +115,8 @@ class _Server:
             fault = await self._check()
         if not fault:
             try:
-                await self._launch(self._settings.listen)
+                ports = await self._launch(self._settings.listen)
+                self._watching = asyncio.create_task(watch(self._settings, ports["client"]))
                 return
             except ServerError as error:
                 fault = str(error)
@@ -151,7 +158,10 @@ class _Server:
     async def _launch(self, address: Address) -> dict[str, int]:
         """Gives the ports that it listens on, by the word that its log has for each."""
         host, port = address
-        text = _CONFIG.format(queue=_quoted(self._folder / "queue"), host=_quoted(host), port=port)
+        queue = _quoted(self._folder / "queue")
+        text = _CONFIG.format(
+            queue=queue, host=_quoted(host), port=port, in_flight=SESSION_IN_FLIGHT
+        )
         username, password = self._settings.credentials()
         if password:
             text += f"authorization {{ user: {_quoted(username)}, password: {_quoted(password)} }}"
@@ -181,6 +191,8 @@ class _Server:
         raise ServerError(last)
 
     async def stop(self) -> None:
+        if self._watching:
+            self._watching.cancel()
         process, self._process = self._process, None
         if process and process.stdin:
             process.stdin.close()

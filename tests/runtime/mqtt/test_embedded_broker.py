@@ -50,9 +50,14 @@ async def come_back(settings, state):
         return payloads
 
 
+def consumers(folder):
+    """Their settings, from the store on disk or in memory."""
+    files = folder.glob("*broker*/**/$MQTT_msgs/obs/*/meta.inf")
+    return [json.loads(file.read_text()) for file in files]
+
+
 def expiries(state):
-    files = state.glob("broker/jetstream/*/streams/$MQTT_msgs/obs/*/meta.inf")
-    return [json.loads(file.read_text()).get("inactive_threshold") for file in files]
+    return [consumer.get("inactive_threshold") for consumer in consumers(state)]
 
 
 def test_a_session_never_expires(settings, tmp_path):
@@ -68,6 +73,7 @@ def test_sessions_that_were_stored_with_an_expiry_are_mended(
     with monkeypatch.context() as patch:
         expiring = f'consumer_inactive_threshold: "{expiry}", ack_wait:'
         patch.setattr(module, "_CONFIG", module._CONFIG.replace("ack_wait:", expiring))
+        patch.setattr(module, "watch", lambda *_: asyncio.sleep(0))
         run(leave_a_session(settings, tmp_path, away_s))
     kept = [b"old"] * len(expiries(tmp_path))
     assert all(expiries(tmp_path))
@@ -91,7 +97,10 @@ def test_a_store_that_cannot_be_mended_is_dropped(settings, tmp_path, caplog):
     assert "sessions are damaged" in caplog.text
 
 
-def test_neither_an_absent_client_nor_retained_messages_fill_it(settings, tmp_path, monkeypatch):
+def test_neither_an_absent_client_nor_retained_messages_fill_it(
+    settings, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(jetstream, "WATCH_S", 0.1)
     for limit in ("QUEUE_BYTES", "RETAINED_BYTES"):
         monkeypatch.setattr(jetstream, limit, getattr(jetstream, limit) // 16)
     monkeypatch.setattr(module, "_CONFIG", module._CONFIG.replace("48MB", "3MB"))
@@ -105,6 +114,7 @@ def test_neither_an_absent_client_nor_retained_messages_fill_it(settings, tmp_pa
                 link.send([("t", b"%d" % turn * 50_000)], qos=1)
                 while not (await receive(link, 1))[-1].payload.endswith(b"%d" % turn):
                     pass
+            await until(lambda: "queue is full" in caplog.text)
             await link.subscribe(["kept/#"], qos=0)
             while "kept/99" not in [message.topic for message in await receive(link, 1)]:
                 pass
@@ -114,20 +124,24 @@ def test_neither_an_absent_client_nor_retained_messages_fill_it(settings, tmp_pa
     assert b"old" not in queued and queued[-1].endswith(b"99")
 
 
-def test_what_is_sent_again_while_the_service_is_busy_is_taken_once(settings, tmp_path):
-    payloads = [b"%d" % (n // 2) for n in range(600)]  # Each is really published twice.
+def test_a_burst_at_a_busy_service_is_taken_once_and_in_order(settings, tmp_path):
+    topics = ["bms/a/telemetry", "bms/b/1/telemetry"]  # A subscription each.
+    # Each payload is really published twice.
+    bursts = [[b"%d %d" % (which, n // 2) for n in range(600)] for which in range(2)]
 
     async def scenario():
         async with embedded_broker(settings, tmp_path), attending(settings, tmp_path) as service:
+            await until(lambda: [c["max_ack_pending"] for c in consumers(tmp_path)] == [64, 64])
             command = [program("mosquitto_pub"), "-q", "1", "-l", "-u", "bms", "-P", "secret"]
-            command += ["-h", "127.0.0.1", "-p", str(settings.listen.port), "-t", "bms/a/telemetry"]
-            subprocess.run(command, input=b"\n".join(payloads) + b"\n", check=True)
+            command += ["-h", "127.0.0.1", "-p", str(settings.listen.port), "-t"]
+            for topic, burst in zip(topics, bursts, strict=True):
+                subprocess.run([*command, topic], input=b"\n".join(burst) + b"\n", check=True)
             time.sleep(1.3)  # Holds the loop, as a slow step does.
-            await publish(settings, [b"end"], "bms/a/telemetry")
-            await until(lambda: b"end" in service.payloads)
+            await until(lambda: len(service.payloads) >= 1200)
             return service.payloads
 
-    assert run(scenario()) == [*payloads, b"end"]
+    taken = run(scenario())
+    assert sorted(taken, key=lambda payload: payload[0]) == [*bursts[0], *bursts[1]]
 
 
 def test_home_assistants_users_are_sent_to_mosquitto(settings, tmp_path, caplog):
