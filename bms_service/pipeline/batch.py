@@ -11,6 +11,8 @@ from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarms.conditions import conditions, debounce, shown
 from bms_service.pipeline.digest import observe
 from bms_service.pipeline.guard.admit import MISLEADING, admit
+from bms_service.pipeline.guard.diagnosis import diagnose
+from bms_service.pipeline.guard.peers import is_carried
 from bms_service.pipeline.guard.verdicts import ACCEPTED
 from bms_service.pipeline.packs.peer_checks import review
 from bms_service.pipeline.packs.totals import count_energy
@@ -83,7 +85,9 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
             return
         setup = tables.setups[cell.setup_row]
         alarms, faults = shown(cell), cell.guard.faults
-        verdict = admit(cell.guard, tables.recent[sample.cell], setup.limits, sample, cell.step)
+        carried = cell.guard.impossible > 0 and is_carried(tables.cells, sample.cell)
+        recent = tables.recent[sample.cell]
+        verdict = admit(cell.guard, recent, setup.limits, sample, cell.step, carried)
         batch.verdicts[index] = verdict
         batch.accepted[index] = verdict == ACCEPTED
         cursor.sample = index + 1
@@ -91,6 +95,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
         if cell.guard.clock.count == 0:  # Its samples arrive, even if none is possible.
             cell.stale = False
         if verdict == ACCEPTED:
+            diagnose(tables.cells, sample.cell, setup, sample)
             model, belief, step = setup.model, cell.belief, cell.step
             cell.stale = False
             step.capacity_ah = cell.ageing.counting_capacity_ah

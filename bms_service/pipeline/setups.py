@@ -103,10 +103,7 @@ class Setups:
             raise UserError("min_temperature_c must be below max_temperature_c")
         model = build_model(profile, capacity_ah, empty_v, full_v)
         limits = build_limits(
-            settings,
-            model,
-            lead_acid=configured.chemistry == "lead-acid",
-            has_capacity=capacity_ah is not None,
+            settings, model, configured.chemistry, has_capacity=capacity_ah is not None
         )
         prior_row = self._prior_row(build_prior(configured, model))
         estimator = settings.estimator if capacity_ah else VOLTAGE_ONLY

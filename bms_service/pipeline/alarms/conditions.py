@@ -1,18 +1,22 @@
 """Raise and clear alarms, with the table's debounce and hysteresis."""
 
+import math
+
 import numpy as np
 
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarms.table import ALARMS, BY_NAME, bit
 
 MAX_ALARMS = 32
-SOH_DOUBT = 0.05  # Nobody should replace a cell whose interval reaches further above the limit.
+SOH_MARGIN = 0.05  # Nobody should replace a cell whose interval reaches further above the limit.
 CHARGING_C = 0.05  # Less may be sensor offset, and does no harm in the cold.
+CHARGING_S = 120.0  # A charger that pulses is judged by its mean over this long.
 
 ALARM_STATE = np.dtype(
     [
         ("active", "i8"),
         ("pending", "i8"),  # Alarms whose condition has changed, waiting out the debounce.
+        ("charging_a", "f8"),
         ("since_s", "f8", (MAX_ALARMS,)),
     ],
     align=True,
@@ -52,19 +56,35 @@ def conditions(cell: Record, limits: Record) -> int:
     """The alarms that the cell's latest step calls for."""
     active, step, temperature_c = cell.alarms.active, cell.step, cell.guard.probe_c
     wanted = cell.guard.faults | cell.standing.alarms
-    wanted |= beyond(active, _OVER_VOLTAGE, step.voltage_v - limits.over_voltage_v)
-    wanted |= beyond(active, _UNDER_VOLTAGE, limits.under_voltage_v - step.voltage_v)
+    # The reading itself, even if suspect: a BMS acts on it too. An impossible one says nothing.
+    voltage_v = math.nan if cell.guard.impossible else cell.guard.voltage_v * limits.per_cell
+    cold_v = limits.cold_charge_v_per_k * max(25.0 - step.temperature_c, 0.0)
+    wanted |= beyond(active, _OVER_VOLTAGE, voltage_v - limits.over_voltage_v - cold_v)
+    wanted |= beyond(active, _UNDER_VOLTAGE, limits.under_voltage_v - voltage_v)
     wanted |= beyond(active, _OVER_TEMPERATURE, temperature_c - limits.max_temperature_c)
     wanted |= beyond(active, _UNDER_TEMPERATURE, limits.min_temperature_c - temperature_c)
-    # A learned offset may excuse a reading, but is too unsure to accuse one.
-    if min(cell.belief.offset_a, 0.0) - step.current_a > CHARGING_C * limits.capacity_ah:
-        wanted |= beyond(active, _FREEZING_CHARGE, limits.min_charge_temperature_c - temperature_c)
+    if temperature_c < limits.min_charge_temperature_c + _FREEZING_CHARGE[1]:
+        if _is_charging(cell, limits):
+            too_cold_k = limits.min_charge_temperature_c - temperature_c
+            wanted |= beyond(active, _FREEZING_CHARGE, too_cold_k)
+    else:
+        cell.alarms.charging_a = 0.0
     wanted |= beyond(active, _LOW_SOC, limits.low_soc - cell.belief.soc)
-    worn = limits.low_soh - max(cell.ageing.soh, cell.ageing.soh_high - SOH_DOUBT)
+    worn = limits.low_soh - max(cell.ageing.soh, cell.ageing.soh_high - SOH_MARGIN)
     wanted |= beyond(active, _LOW_SOH, worn)
     if not limits.has_capacity:
         wanted |= CAPACITY_UNSET
     return int(wanted)
+
+
+@kernel
+def _is_charging(cell: Record, limits: Record) -> bool:
+    """Whether charge goes in, steadily or in pulses. Discharge between pulses undoes no harm."""
+    alarms, step = cell.alarms, cell.step
+    # A learned offset may excuse a reading, but is too unsure to accuse one.
+    charging_a = max(min(cell.belief.offset_a, 0.0) - step.current_a, 0.0)
+    alarms.charging_a += (charging_a - alarms.charging_a) * step.dt_s / (step.dt_s + CHARGING_S)
+    return bool(max(charging_a, alarms.charging_a) > CHARGING_C * limits.capacity_ah)
 
 
 @kernel

@@ -1,29 +1,22 @@
-"""Turn a raw sample into a step that the filters can trust, or reject it.
+"""Accept a raw sample, or reject one that is impossible, a spike, or out of its time.
 
 A rejected sample may raise an alarm, but never changes what a later good one does.
 """
 
 import math
 
-import numpy as np
-
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarms.table import bit
-from bms_service.pipeline.guard.clipping import CLIPPING, blind_steps, is_stuck, is_wary, is_wrapped
-from bms_service.pipeline.guard.clock import CLOCK, check_time, gap_limit_s, tick
+from bms_service.pipeline.guard.balance import Balance
+from bms_service.pipeline.guard.clipping import Clipping
+from bms_service.pipeline.guard.clock import Clock, check_time, gap_limit_s, tick
+from bms_service.pipeline.guard.dropouts import Dropouts
+from bms_service.pipeline.guard.peers import Peers
+from bms_service.pipeline.guard.response import Response
 from bms_service.pipeline.guard.verdicts import ACCEPTED, IMPOSSIBLE, NON_FINITE, SPIKE
-from bms_service.pipeline.guard.wiring import (
-    WHOLE_VOLT_SAMPLES,
-    WIRING,
-    conclude,
-    in_doubt,
-    is_flat,
-    skip_step,
-    weigh_resolution,
-    weigh_step,
-    weigh_trend,
-)
-from bms_service.telemetry.samples import CLIPPED, HOLDS_FORWARD
+from bms_service.pipeline.guard.window import Window
+from bms_service.pipeline.guard.wiring import Wiring, is_flat
+from bms_service.records import Struct
 
 MAX_TIME_S = 1e11  # The year 5000.
 POSSIBLE_TEMPERATURE_C = (-55.0, 125.0)  # The range of common probes.
@@ -37,49 +30,66 @@ KNEE_V = 3.5  # Below this a loaded cell may collapse, and then spring back.
 CURRENT_JUMP_C = 5.0
 LASTING_SAMPLES = 5  # Impossible readings that last are a setting, not a glitch.
 LASTING_S = 4.0
-MIN_WRAP_C = 0.1
-COARSE_V = 0.025  # Finer steps are lost in the error of the OCV curve.
-WARY_DOUBT = 0.15  # Of the range, in each reading of a sensor that wraps.
-CLIPPED_MORE, CLIPPED_DOUBT = 0.25, 0.5  # Of the reading: how much more flowed, give or take.
 
-CURRENT_SIGN = bit("current_sign")
 CURRENT_UNIT = bit("current_unit")
 VOLTAGE_RANGE = bit("voltage_range")
-VOLTAGE_RESOLUTION = bit("voltage_resolution")
-CURRENT_CLIPPED = bit("current_clipped")
 TEMPERATURE_SENSOR = bit("temperature_sensor")
-MISLEADING = CURRENT_SIGN | CURRENT_UNIT | VOLTAGE_RESOLUTION
+MISLEADING = sum(map(bit, ("current_sign", "current_unit", "voltage_resolution")))
+MISLEADING |= bit("profile_mismatch")
 """Faults that take a while to prove, so that the filter has already believed them."""
 
-GUARD = np.dtype(
-    [
-        ("voltage_v", "f8"),  # The last accepted sample, as it came.
-        ("current_a", "f8"),
-        ("temperature_c", "f8"),
-        ("probe_c", "f8"),  # The last good temperature while it is recent; else NaN.
-        ("probe_time_s", "f8"),
-        ("probe_broken", "?"),
-        ("faults", "i8"),  # Alarm bits that the accepted samples call for.
-        ("lasting_faults", "i8"),  # And those that the rejected ones do.
-        ("impossible", "i8"),  # Such samples in a row, ascending in time.
-        ("impossible_since_s", "f8"),
-        ("impossible_time_s", "f8"),
-        ("impossible_arrival_s", "f8"),
-        ("jumped", "?"),  # The last sample was a spike, unless the next agrees with it.
-        ("denied", "?"),  # The sample accepted before this one was the spike.
-        ("jump_v", "f8"),
-        ("jump_time_s", "f8"),
-        ("wiring", WIRING),
-        ("clipping", CLIPPING),
-        ("clock", CLOCK),
-    ],
-    align=True,
-)
+
+class Reading(Struct):
+    time_s: float
+    voltage_v: float
+    current_a: float
+
+
+class Guard(Struct):
+    voltage_v: float  # The last accepted sample, as it came.
+    current_a: float
+    temperature_c: float
+    probe_c: float  # The last good temperature while it is recent; else NaN.
+    probe_time_s: float
+    probe_broken: bool
+    faults: int  # Alarm bits that the accepted samples call for.
+    lasting_faults: int  # And those that the rejected ones do.
+    impossible: int  # Such samples in a row, ascending in time.
+    impossible_since_s: float
+    impossible_time_s: float
+    impossible_arrival_s: float
+    jumped: bool  # The last sample was a spike, unless the next agrees with it.
+    denied: bool  # The sample accepted before this one was the spike.
+    jump_v: float
+    jump_time_s: float
+    previous: Reading  # The accepted sample before the last.
+    bridged_a: float  # The last current, with a false zero replaced.
+    basis: float  # The settings by which the evidence below was weighed.
+    unexplained_s: float  # When the voltage last stepped with no cause in the current.
+    unseen_until_s: float
+    mismatch_charge: float  # In capacities: what must pass, and fit, to clear the alarm.
+    high_resistance: bool
+    response: Response
+    dropouts: Dropouts
+    window: Window
+    balance: Balance
+    peers: Peers
+    wiring: Wiring
+    clipping: Clipping
+    clock: Clock
+
+
+GUARD = Guard.dtype
 
 
 @inlined
-def admit(guard: Record, recent: Record, limits: Record, sample: Record, step: Record) -> int:
-    """Fill `step` and return ACCEPTED, or leave it alone and return the reason."""
+def admit(
+    guard: Guard, recent: Record, limits: Record, sample: Record, step: Record, carried: bool
+) -> int:
+    """Give `step` its time and temperature and return ACCEPTED, or else return the reason.
+
+    A cell that is `carried` by its string takes the sample even if its voltage is impossible.
+    """
     if not (
         math.isfinite(sample.time_s)
         and math.isfinite(sample.voltage_v)
@@ -88,32 +98,35 @@ def admit(guard: Record, recent: Record, limits: Record, sample: Record, step: R
         return NON_FINITE
     if abs(sample.time_s) > MAX_TIME_S:
         return IMPOSSIBLE
-    if not limits.possible_low_v <= sample.voltage_v <= limits.possible_high_v:
+    possible = limits.possible_low_v <= sample.voltage_v <= limits.possible_high_v
+    if not (possible or carried):
         return _impossible(guard, sample, VOLTAGE_RANGE)
     if abs(sample.current_a) > limits.possible_a:
         return _impossible(guard, sample, CURRENT_UNIT)
     verdict = check_time(guard.clock, recent, sample)
     if verdict != ACCEPTED:
         return verdict
-    if _is_spike(guard, limits, sample):
+    if possible and _is_spike(guard, limits, sample):
         return SPIKE
 
     # A sample with none before it cannot be checked, until the next two both deny it.
     guard.denied = guard.jumped and (guard.clock.count == 1 or step.gap)
     guard.denied &= abs(sample.voltage_v - guard.voltage_v) * limits.voltage_scale > JUMP_V
+    guard.denied &= possible
+    previous = guard.previous
+    previous.time_s, previous.voltage_v = guard.clock.time_s, guard.voltage_v
+    previous.current_a = guard.current_a
     tick(guard.clock, recent, sample, step)
-    guard.faults = guard.lasting_faults = guard.impossible = 0
+    guard.faults = guard.lasting_faults = 0
+    guard.impossible = 0 if possible else guard.impossible
     guard.jumped = False
-    step.voltage_v = sample.voltage_v * limits.per_cell
     _take_temperature(guard, sample, step)
-    _take_current(guard, limits, sample, step)
-    guard.voltage_v = sample.voltage_v
-    guard.current_a = sample.current_a
+    guard.voltage_v, guard.current_a = sample.voltage_v, sample.current_a
     return ACCEPTED
 
 
 @kernel
-def _impossible(guard: Record, sample: Record, fault: int) -> int:
+def _impossible(guard: Guard, sample: Record, fault: int) -> int:
     if guard.impossible == 0 or sample.time_s < guard.impossible_time_s:
         guard.impossible = 1
         guard.impossible_since_s = sample.time_s
@@ -127,7 +140,7 @@ def _impossible(guard: Record, sample: Record, fault: int) -> int:
 
 
 @inlined
-def _is_spike(guard: Record, limits: Record, sample: Record) -> bool:
+def _is_spike(guard: Guard, limits: Record, sample: Record) -> bool:
     """A jump that the other reading does not explain is believed only from its second sample."""
     dt_s = sample.time_s - guard.clock.time_s
     if guard.clock.count == 0 or not 0 < dt_s <= gap_limit_s(guard.clock):
@@ -155,7 +168,7 @@ def _is_spike(guard: Record, limits: Record, sample: Record) -> bool:
 
 
 @inlined
-def _take_temperature(guard: Record, sample: Record, step: Record) -> None:
+def _take_temperature(guard: Guard, sample: Record, step: Record) -> None:
     """Hold the last good temperature: a probe often reports less often, or fails alone."""
     lowest_c, highest_c = POSSIBLE_TEMPERATURE_C
     guard.temperature_c = math.nan
@@ -170,57 +183,3 @@ def _take_temperature(guard: Record, sample: Record, step: Record) -> None:
     if guard.probe_broken or not math.isnan(sample.temperature_c):
         guard.probe_broken = True
         guard.faults |= TEMPERATURE_SENSOR
-
-
-@inlined
-def _take_current(guard: Record, limits: Record, sample: Record, step: Record) -> None:
-    """Diagnose the sensor, and pass on only as much of its current as can be believed."""
-    wiring, clipping = guard.wiring, guard.clipping
-    current_a = sample.current_a
-    voltage_v = sample.voltage_v * limits.voltage_scale
-    follows = guard.clock.count > 1 and not step.gap
-    last_a = guard.current_a if follows else current_a
-    step_v = voltage_v - guard.voltage_v * limits.voltage_scale if follows else 0.0
-
-    clipped = is_stuck(clipping, current_a, last_a, step_v, limits.capacity_ah)
-    # Only a sensor whose sign has been right can wrap, and noise about zero does not.
-    can_wrap = wiring.sign_score < 0 and clipping.peak_a > MIN_WRAP_C * limits.capacity_ah
-    was_wrapped = clipping.wrapped != 0
-    wrapped = can_wrap and is_wrapped(clipping, current_a, last_a, voltage_v, step_v)
-    if wrapped and was_wrapped:  # For one sample, a late voltage looks the same.
-        clipped = True
-        current_a = clipping.wrapped * clipping.peak_a
-    if limits.voltage_scale > COARSE_V:  # One volt, as a 4.2 V cell would see it.
-        weigh_resolution(wiring, sample.voltage_v, guard.voltage_v)
-    else:
-        wiring.whole_volts = 0
-    if clipped or wrapped or was_wrapped or wiring.whole_volts > 2:
-        skip_step(wiring)
-    else:
-        weigh_step(wiring, (current_a - last_a) * limits.per_capacity, step_v)
-        weigh_trend(wiring, current_a * limits.per_capacity, voltage_v, step)
-        if not limits.has_capacity:  # Then no current is too large.
-            wiring.unit_score = 0.0
-        conclude(wiring)
-
-    step.current_sigma_a = 0.0
-    wary = is_wary(clipping, wrapped and was_wrapped, step.dt_s)
-    steps = blind_steps(clipping, clipped or sample.flags & CLIPPED != 0, step.dt_s)
-    if wiring.wrong_sign or wiring.wrong_unit:
-        guard.faults |= CURRENT_SIGN if wiring.wrong_sign else CURRENT_UNIT
-        step.current_sigma_a = abs(current_a) if wiring.wrong_sign else limits.capacity_ah
-        current_a = 0.0
-    elif steps:
-        guard.faults |= CURRENT_CLIPPED
-        step.current_sigma_a = steps * CLIPPED_DOUBT * max(abs(current_a), clipping.peak_a)
-        current_a *= 1 + CLIPPED_MORE
-    elif wary:
-        guard.faults |= CURRENT_CLIPPED
-        step.current_sigma_a = WARY_DOUBT * clipping.peak_a
-    if wiring.whole_volts >= WHOLE_VOLT_SAMPLES:
-        guard.faults |= VOLTAGE_RESOLUTION
-
-    held_a = step.current_a if sample.flags & HOLDS_FORWARD and follows else current_a
-    step.mean_current_a = 0.0 if step.gap else held_a
-    step.current_a = current_a
-    step.suspect = guard.faults & ~TEMPERATURE_SENSOR != 0 or in_doubt(wiring)

@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
-from bms_service.jit import Record, inlined, kernel
+from bms_service.jit import inlined, kernel
+from bms_service.records import Struct
 
 AT_PEAK = 0.998  # The two ends of a range differ by a count.
 MIN_PEAK_C = 0.05  # A steady reading below this is a cell at rest.
@@ -15,26 +14,29 @@ REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
 MOST_REBOUNDS = 6.0
 UNPROVEN_S = 600.0
 WARY_S = 300.0  # After a wrap. A load far past the range wraps to a reading like any other.
+MIN_WRAP_C = 0.1  # Noise about zero does not wrap.
+SILENT_V = 0.002  # A smaller answer would be lost in the noise.
+AT_EDGE = 0.95  # Of the peak.
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
 
-CLIPPING = np.dtype(
-    [
-        ("peak_a", "f8"),  # The largest magnitude so far.
-        ("repeats", "i8"),  # Identical readings in a row at that peak.
-        ("rebounds", "f8"),  # Times that the load changed while the reading stayed at the peak.
-        ("unproven_s", "f8"),  # Time spent on the peak while that was not yet known for a limit.
-        ("last_step_v", "f8"),
-        ("fall_v", "f8"),  # The last step, if it was a sudden fall.
-        ("wrapped", "f8"),  # The true sign while the reading has the other; else 0.
-        ("wary_s", "f8"),  # For this long yet, any reading may be a wrapped one.
-        ("wrap_v", "f8"),  # The voltage just before.
-    ],
-    align=True,
-)
+
+class Clipping(Struct):
+    peak_a: float  # The largest magnitude so far.
+    repeats: int  # Identical readings in a row at that peak.
+    rebounds: float  # Times that the load changed while the reading stayed at the peak.
+    unproven_s: float  # Time spent on the peak while that was not yet known for a limit.
+    last_step_v: float
+    fall_v: float  # The last step, if it was a sudden fall.
+    wrapped: float  # The true sign while the reading has the other; else 0.
+    usual_a: float  # Over the last few samples.
+    wary_s: float  # For this long yet, any reading may be a wrapped one.
+    wrap_v: float  # The voltage just before.
 
 
 @inlined
-def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c_a: float) -> bool:
+def is_stuck(
+    clipping: Clipping, now_a: float, last_a: float, step_v: float, one_c_a: float
+) -> bool:
     """Whether the reading rests on a limit. A regulated load is steady too, so ask for proof."""
     size_a = abs(now_a)
     if size_a * AT_PEAK > clipping.peak_a:
@@ -53,8 +55,8 @@ def is_stuck(clipping: Record, now_a: float, last_a: float, step_v: float, one_c
 
 
 @kernel
-def blind_steps(clipping: Record, clipped: bool, dt_s: float) -> float:
-    """How many steps' doubt this one carries: a proof of clipping also indicts the time before."""
+def blind_steps(clipping: Clipping, clipped: bool, dt_s: float) -> float:
+    """For how many steps this one's error must stand: proof of clipping comes late."""
     if not clipped:
         clipping.unproven_s = min(clipping.unproven_s + dt_s * (clipping.repeats > 0), UNPROVEN_S)
         return 0.0
@@ -63,13 +65,13 @@ def blind_steps(clipping: Record, clipped: bool, dt_s: float) -> float:
 
 
 @kernel
-def is_wary(clipping: Record, wrapped: bool, dt_s: float) -> bool:
+def is_wary(clipping: Clipping, wrapped: bool, dt_s: float) -> bool:
     clipping.wary_s = WARY_S if wrapped else max(clipping.wary_s - dt_s, 0.0)
     return bool(clipping.wary_s > 0)
 
 
 @kernel
-def _weigh_voltage(clipping: Record, relief_v: float) -> None:
+def _weigh_voltage(clipping: Clipping, relief_v: float) -> None:
     """The load changed if the voltage eased, or took one step down. At a knee it keeps falling."""
     stepped = clipping.repeats > 1 and clipping.fall_v > STEP_RATIO * abs(relief_v)
     changed = relief_v > REBOUND_V or stepped
@@ -79,19 +81,38 @@ def _weigh_voltage(clipping: Record, relief_v: float) -> None:
     clipping.last_step_v = abs(relief_v)
 
 
-@kernel
+@inlined
 def is_wrapped(
-    clipping: Record, now_a: float, last_a: float, voltage_v: float, step_v: float
-) -> bool:
-    """Whether the reading swung far to one side while the voltage went the other way."""
+    clipping: Clipping, now_a: float, last_a: float, voltage_v: float, step_v: float,
+    ohm: float, trusted: bool,
+) -> bool:  # fmt: skip
+    """Whether the reading changed sign while the voltage went the other way, or stayed put.
+
+    `ohm` is the least that the voltage answers. `trusted` says that the sign has been right, and
+    that the voltage is not on a knee, where it moves by itself.
+    """
     if clipping.wrapped != 0:
-        recovered = (voltage_v - clipping.wrap_v) * clipping.wrapped > REBOUND_V
-        if recovered or now_a * clipping.wrapped > -0.1 * clipping.peak_a:
+        if _has_unwrapped(clipping, now_a, last_a, voltage_v, step_v, ohm):
             clipping.wrapped = 0.0
     elif now_a * last_a <= 0 and abs(now_a) > WRAPPED_SHARE * clipping.peak_a:
-        sign = -math.copysign(1.0, now_a)
-        from_the_edge = abs(last_a) > 0.8 * clipping.peak_a and step_v * sign < 0
-        if from_the_edge or step_v * sign < -REBOUND_V:
-            clipping.wrapped = sign
-            clipping.wrap_v = voltage_v - step_v
-    return bool(clipping.wrapped != 0)
+        sign, peak_a = -math.copysign(1.0, now_a), clipping.peak_a
+        from_the_edge = abs(last_a) > 0.8 * peak_a and step_v * sign < 0
+        jumped = trusted and (from_the_edge or step_v * sign < -REBOUND_V)
+        # A current that creeps past the range flips from one end of it to the other.
+        crept = min(abs(now_a), abs(last_a), sign * clipping.usual_a) > AT_EDGE * peak_a
+        if jumped or (crept and max(abs(step_v), SILENT_V) < ohm * peak_a):
+            clipping.wrapped, clipping.wrap_v = sign, voltage_v - step_v
+    if now_a * last_a > 0 and clipping.wrapped == 0:
+        clipping.usual_a += (now_a - clipping.usual_a) / 2
+    return clipping.wrapped != 0
+
+
+@kernel
+def _has_unwrapped(
+    clipping: Clipping, now_a: float, last_a: float, voltage_v: float, step_v: float, ohm: float
+) -> bool:
+    sign, peak_a = clipping.wrapped, clipping.peak_a
+    # Leaving the wrap takes twice the range off the true current, which the voltage shows.
+    eased_v = (step_v + ohm * (now_a - last_a)) * sign
+    recovered = (voltage_v - clipping.wrap_v) * sign > REBOUND_V
+    return recovered or eased_v > max(ohm * peak_a, REBOUND_V) or now_a * sign > -0.1 * peak_a

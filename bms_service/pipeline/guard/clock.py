@@ -12,6 +12,7 @@ from bms_service.pipeline.guard.verdicts import (
     OLD_RETAINED,
     OUT_OF_ORDER,
 )
+from bms_service.records import Struct, UInt32
 from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
 
 GAP_PERIODS = 5.0  # A few lost messages are bridged; more are a gap.
@@ -28,31 +29,30 @@ REPEAT_RUN_S = 60.0  # Redeliveries come in a burst; a longer run is a clock tha
 MARKS = 512
 MARK_EVERY = 4
 
-CLOCK = np.dtype(
-    [
-        ("count", "i8"),  # Accepted samples.
-        ("time_s", "f8"),  # Of the last accepted sample.
-        ("arrival_s", "f8"),
-        ("period_s", "f8"),  # 0 until known.
-        ("gap_s", "f8"),  # The last interval, if it was a gap.
-        ("paced", "i8"),  # Intervals in a row that took as long to arrive as they claimed.
-        ("first_time_s", "f8"),  # Since the clock last went back.
-        ("marked_s", "f8"),  # The marks reach back at least to this time...
-        ("next_marked_s", "f8"),  # ...and soon only to this one.
-        ("behind", "i8"),  # Samples in a row, ascending, from before time_s.
-        ("behind_time_s", "f8"),
-        ("behind_since_s", "f8"),  # On the arrival clock.
-        ("repeating", "?"),  # That run is known to be a redelivery.
-        ("first_mark", "u4"),
-    ],
-    align=True,
-)
+
+class Clock(Struct):
+    count: int  # Accepted samples.
+    time_s: float  # Of the last accepted sample.
+    arrival_s: float
+    period_s: float  # 0 until known.
+    gap_s: float  # The last interval, if it was a gap.
+    paced: int  # Intervals in a row that took as long to arrive as they claimed.
+    first_time_s: float  # Since the clock last went back.
+    marked_s: float  # The marks reach back at least to this time...
+    next_marked_s: float  # ...and soon only to this one.
+    behind: int  # Samples in a row, ascending, from before time_s.
+    behind_time_s: float
+    behind_since_s: float  # On the arrival clock.
+    repeating: bool  # That run is known to be a redelivery.
+    first_mark: UInt32
+
+
 RECENT = np.dtype([("marks", "u4", (MARKS,))])
 """Kept apart from the clock, which every sample touches."""
 
 
 @kernel
-def check_time(clock: Record, recent: Record, sample: Record) -> int:
+def check_time(clock: Clock, recent: Record, sample: Record) -> int:
     """Accept a later time, or an earlier one once it is clear that the clock went back."""
     if sample.flags & UNTIMED:
         if sample.flags & RETAINED:
@@ -69,7 +69,7 @@ def check_time(clock: Record, recent: Record, sample: Record) -> int:
 
 
 @kernel
-def _check_earlier(clock: Record, recent: Record, sample: Record) -> int:
+def _check_earlier(clock: Clock, recent: Record, sample: Record) -> int:
     ahead_s = sample.time_s - clock.behind_time_s
     if clock.behind == 0 or ahead_s < 0 or (ahead_s > MAX_PERIOD_S and not clock.repeating):
         clock.behind = 1
@@ -95,30 +95,30 @@ def _check_earlier(clock: Record, recent: Record, sample: Record) -> int:
 
 
 @kernel
-def _mark(sample: Record) -> np.uint32:
+def _mark(sample: Record) -> int:
     """A 32-bit hash of the sample's time and readings."""
     bits = np.float64(sample.time_s).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     bits ^= bits >> np.uint64(29)
     bits += np.float64(sample.voltage_v + 7.0 * sample.current_a).view(np.uint64)
-    return np.uint32((bits * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(32))
+    return int((bits * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(32))
 
 
 @kernel
-def gap_limit_s(clock: Record) -> float:
+def gap_limit_s(clock: Clock) -> float:
     if clock.period_s == 0:
         return MAX_PERIOD_S
     return float(max(GAP_PERIODS * clock.period_s, MIN_GAP_S))
 
 
 @kernel
-def stale_after_s(clock: Record) -> float:
+def stale_after_s(clock: Clock) -> float:
     if clock.period_s == 0:
         return FIRST_STALE_S
     return float(max(STALE_PERIODS * clock.period_s, MIN_STALE_S))
 
 
 @inlined
-def tick(clock: Record, recent: Record, sample: Record, step: Record) -> None:
+def tick(clock: Clock, recent: Record, sample: Record, step: Record) -> None:
     """Take an accepted sample's time, and give the step its interval."""
     dt_s = sample.time_s - clock.time_s
     waited_s = sample.arrival_s - clock.arrival_s
@@ -158,7 +158,7 @@ def tick(clock: Record, recent: Record, sample: Record, step: Record) -> None:
 
 
 @kernel
-def _follow_period(clock: Record, dt_s: float) -> None:
+def _follow_period(clock: Clock, dt_s: float) -> None:
     """Rise fast and fall slowly, so that a burst does not make the usual pace look like gaps."""
     weight = 1.0 if clock.period_s == 0 else 0.2 if dt_s > clock.period_s else 0.05
     clock.period_s = min(clock.period_s + weight * (dt_s - clock.period_s), MAX_PERIOD_S)

@@ -9,11 +9,13 @@ import math
 import numpy as np
 
 from bms_service.jit import Record, inlined, kernel
+from bms_service.pipeline.guard.window import IDLE_C
+from bms_service.records import Struct
 
 # Evidence is a bounded score. A sensor that has long been right takes longer to accuse, and
 # agreement outweighs disagreement because voltage and current are seldom read at one instant.
 TRUSTED = -40.0
-DOUBTED = 4.0
+SUSPECT = 4.0
 PROVEN = 8.0
 MOST = 12.0
 AGREEMENT_WEIGHT = 4.0
@@ -21,34 +23,33 @@ AGREEMENT_WEIGHT = 4.0
 MIN_STEP_C = 0.02  # Smaller current steps are sensor noise.
 CLEAR_STEP_C = 0.2  # A step this large, answered by CLEAR_STEP_V, is one whole vote.
 CLEAR_STEP_V = 0.01
+CLEAN_STEP_VOTES = 4.0  # So a load that comes and goes proves the sign of a new sensor.
 ALONE = 1.5  # A step votes if it is this much larger than its neighbours.
 TREND_CHARGE = 0.03  # Of the capacity: at steady current, the voltage's trend votes this often.
+GENTLE_C = 0.3
 FLAT_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
 OVERRUN_CHARGE = 3.0  # Capacities in one direction, above 1C: no cell holds that.
 RARE_C = 5.0  # Once the unit is proven wrong, such a current says that it still is.
 WHOLE_VOLT_SAMPLES = 10
 
-WIRING = np.dtype(
-    [
-        ("sign_score", "f8"),
-        ("unit_score", "f8"),
-        ("step_c", "f8"),  # The last change of current and voltage, and the one before.
-        ("step_v", "f8"),
-        ("earlier_c", "f8"),
-        ("earlier_v", "f8"),
-        ("trend_c", "f8"),  # Where the present stretch of steady current began.
-        ("trend_v", "f8"),
-        ("trend_temperature_c", "f8"),
-        ("trend_charge", "f8"),
-        ("overrun_charge", "f8"),
-        ("whole_volts", "i8"),  # Samples in a row.
-        ("shown_tenths", "?"),
-        ("shown_hundredths", "?"),
-        ("wrong_sign", "?"),
-        ("wrong_unit", "?"),
-    ],
-    align=True,
-)
+
+class Wiring(Struct):
+    sign_score: float
+    unit_score: float
+    step_c: float  # The last change of current and voltage, and the one before.
+    step_v: float
+    earlier_c: float
+    earlier_v: float
+    trend_c: float  # Where the present stretch of steady current began.
+    trend_v: float
+    trend_temperature_c: float
+    trend_charge: float
+    overrun_charge: float
+    whole_volts: int  # Samples in a row.
+    shown_tenths: bool
+    shown_hundredths: bool
+    wrong_sign: bool
+    wrong_unit: bool
 
 
 @kernel
@@ -64,16 +65,32 @@ def is_flat(step_c: float, step_v: float) -> bool:
 
 
 @inlined
-def weigh_step(wiring: Record, next_c: float, next_v: float) -> None:
-    """More discharge must lower the voltage, and by a believable amount.
+def largest_answer_v(wiring: Wiring, next_v: float) -> float:
+    """A step is judged one sample late, by the largest change of voltage around it.
 
-    A step is judged one sample late, by the largest voltage change around it: either reading
-    may be a sample older than the other.
+    Either reading may be a sample older than the other.
     """
-    step_c, answer_v = wiring.step_c, wiring.step_v
+    answer_v = wiring.step_v
     for other_v in (wiring.earlier_v, next_v):
         if abs(other_v) > abs(answer_v):
             answer_v = other_v
+    return answer_v
+
+
+@kernel
+def weigh_clean_step(wiring: Wiring, next_v: float) -> None:
+    """A lone step of the current, with a lone step of the voltage, is strong evidence."""
+    answer_v = largest_answer_v(wiring, next_v)
+    others_v = abs(wiring.earlier_v) + abs(wiring.step_v) + abs(next_v) - abs(answer_v)
+    if others_v < abs(answer_v) / 2:
+        vote = math.copysign(CLEAN_STEP_VOTES, wiring.step_c * answer_v)
+        wiring.sign_score = _vote(wiring.sign_score, vote)
+
+
+@inlined
+def weigh_step(wiring: Wiring, next_c: float, next_v: float) -> None:
+    """More discharge must lower the voltage, and by a believable amount."""
+    step_c, answer_v = wiring.step_c, largest_answer_v(wiring, next_v)
     size_c = abs(step_c)
     if is_flat(step_c, answer_v):
         wiring.unit_score = _vote(wiring.unit_score, 1.0)
@@ -88,13 +105,13 @@ def weigh_step(wiring: Record, next_c: float, next_v: float) -> None:
 
 
 @kernel
-def skip_step(wiring: Record) -> None:
+def skip_step(wiring: Wiring) -> None:
     """The readings cannot be compared just now, so the step that waits is not judged."""
     wiring.step_c = wiring.step_v = 0.0
 
 
 @inlined
-def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record) -> None:
+def weigh_trend(wiring: Wiring, current_c: float, voltage_v: float, step: Record) -> None:
     """A steady discharge must lower the voltage, and must end."""
     charge = current_c * step.dt_s * (1 / 3600)
     lasting = not step.gap and abs(current_c) > 1 and charge * wiring.overrun_charge >= 0
@@ -104,13 +121,17 @@ def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record
     ):
         wiring.unit_score = MOST
 
-    if not step.gap and abs(current_c - wiring.trend_c) < 0.1 * abs(current_c):
+    change = current_c / wiring.trend_c if wiring.trend_c else 0.0
+    # A home's load is never steady, but leaves too little polarisation to reverse a trend.
+    gentle = change > 0 and IDLE_C < abs(current_c) < GENTLE_C
+    if not step.gap and (gentle or abs(change - 1) < 0.1):
         wiring.trend_charge += abs(charge)
         rise_v = voltage_v - wiring.trend_v
         if wiring.trend_charge < TREND_CHARGE or abs(rise_v) <= CLEAR_STEP_V:
             return
-        # A cell that warms up gains voltage under load.
-        if step.temperature_c < wiring.trend_temperature_c + 0.5:
+        # A load that has eased, or a cell that warms up, gains voltage.
+        explained = change < 0.9 or step.temperature_c > wiring.trend_temperature_c + 0.5
+        if not explained:
             wiring.sign_score = _vote(wiring.sign_score, math.copysign(2.0, rise_v * current_c))
             wiring.unit_score = _vote(wiring.unit_score, -0.5)
     wiring.trend_c = current_c
@@ -120,7 +141,7 @@ def weigh_trend(wiring: Record, current_c: float, voltage_v: float, step: Record
 
 
 @kernel
-def weigh_resolution(wiring: Record, reading_v: float, previous_v: float) -> None:
+def weigh_resolution(wiring: Wiring, reading_v: float, previous_v: float) -> None:
     """Count whole-volt readings, except where a finer sensor rests on one."""
     if reading_v != np.floor(reading_v):
         wiring.whole_volts = 0
@@ -134,7 +155,7 @@ def weigh_resolution(wiring: Record, reading_v: float, previous_v: float) -> Non
 
 
 @kernel
-def conclude(wiring: Record) -> None:
+def conclude(wiring: Wiring) -> None:
     wiring.wrong_unit = wiring.unit_score > (0 if wiring.wrong_unit else PROVEN)
     if wiring.wrong_unit:  # Then the votes on the sign were cast by noise.
         wiring.sign_score = 0.0
@@ -142,6 +163,6 @@ def conclude(wiring: Record) -> None:
 
 
 @kernel
-def in_doubt(wiring: Record) -> bool:
+def is_suspect(wiring: Wiring) -> bool:
     """There is enough against the sensor to stop learning, if not yet to raise an alarm."""
-    return bool(max(wiring.sign_score, wiring.unit_score) > DOUBTED or wiring.whole_volts > 2)
+    return bool(max(wiring.sign_score, wiring.unit_score) > SUSPECT or wiring.whole_volts > 2)
