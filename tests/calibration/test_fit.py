@@ -117,6 +117,22 @@ def test_it_refuses_to_overwrite_a_log_or_to_guess_without_a_full_charge(tmp_pat
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 
 
+@pytest.mark.parametrize(
+    ("chemistry", "noise_v", "message"),
+    [("li-ion", 0.1, "does not fit a.csv.*median error"), ("lfp", 0, "give --profile lfp")],
+)
+def test_it_writes_no_profile_that_does_not_fit(tmp_path, capsys, chemistry, noise_v, message):
+    log = cycle(chemistry)
+    noise = np.random.default_rng(1).uniform(-noise_v, noise_v, len(log.time_s))
+    columns = np.column_stack([log.time_s, log.voltage_v + noise, log.current_a, log.soc_ref])
+    path, out = tmp_path / "a.csv", tmp_path / "a.toml"
+    np.savetxt(path, columns, delimiter=",", header="time_s,voltage_v,current_a,soc_ref")
+    with pytest.raises(UserError, match=message):
+        command([path], out, profile="li-ion", capacity_ah=CAPACITY_AH)
+    assert not out.exists()
+    assert "Ah out" in capsys.readouterr().out
+
+
 def test_the_command_fits_a_plain_log_for_every_estimator(tmp_path):
     log = cycle("lfp", to_soc=0.3)
     path = write(tmp_path / "$a_[b]$.csv", log._replace(voltage_v=4 * log.voltage_v))

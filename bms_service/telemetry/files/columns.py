@@ -107,12 +107,14 @@ _NAMES = {
         f"bus{_VOLTAGE}|vbus",
         f"{_WHOLE}{_BATTERY}?{_VOLTAGE}|{_BATTERY}{_WHOLE}{_VOLTAGE}|[uv]pack",
         f"!u|v|{_BATTERY}|pack|bus|",
+        "u|v",
     ),
     "current": (
         "current",
         f"({_BATTERY}|bus)?{_CURRENT}(measured)?|i{_BATTERY}",
         f"({_WHOLE}|net|shunt){_BATTERY}?{_CURRENT}|{_BATTERY}({_WHOLE}|net){_CURRENT}|ipack",
         f"!i|{_BATTERY}|{_WHOLE}|",
+        "i",
     ),
     "charge_current": (f"{_BATTERY}?(charge|charging|chg){_CURRENT}",),
     "discharge_current": (f"{_BATTERY}?(discharge|discharging|dchg|dsg){_CURRENT}", "loadcurrent"),
@@ -135,8 +137,8 @@ _NAMES = {
 # As a last resort, any header with one of these words and none that makes it something else.
 _MENTIONS = {
     "time": r"\b(timestamp|datetime|date time)\b|^(time|date)\b(?! (to|left|remaining|zone))",
-    "voltage": r"\b(voltage|volts?)\b|^u$",
-    "current": r"\b(current|amps)\b|^i$",
+    "voltage": r"\b(voltage|volts?)\b",
+    "current": r"\b(current|amps)\b",
     "temperature": r"\b(batt?|battery|cell|pack)\b.*\btemp",
 }
 NOT_THE_READING = re.compile(
@@ -276,7 +278,7 @@ def _without_unit(header: str, quantity: str) -> tuple[tuple[str, ...], Unit | N
     name = words(header)
     if name and name[-1] in UNITS[quantity]:
         # `Volts` alone is a name, and says little of the unit: Maccor writes mV under it.
-        if name in (("volts",), ("volt",), ("amps",)):
+        if name in (("volts",), ("volt",), ("v",), ("amps",)):
             return name, None
         return name[:-1], UNITS[quantity][name[-1]]
     return name, None

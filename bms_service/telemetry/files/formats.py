@@ -43,12 +43,11 @@ FORMATS = (
     ),
     Format(
         "a Maccor export",
-        ("rec", "testtime.*", "amps|mamps|dpttime|md|state|es|cyc|cycle[cp]"),
+        ("rec", "test(time.*|sec|min|hr)", "amps|mamps|dpttime|md|state|es|cyc|cycle[cp]"),
         "charge",
+        columns={"time": ("testtime", "!test")},
         month_first=True,
     ),
-    Format("a Landt export", ("rec|record", "test(sec|min|hr?)"), "charge",
-           columns={"time": ("!test",)}),
     Format("an Arbin or Landt export", ("channelindex", "testtimes", "stepindex"), "charge"),
     Format(
         "an Arbin export",

@@ -21,7 +21,7 @@ MAX_NAMES_TRIED = 50_000  # Bounds the search in a file that is all words.
 CLOCK_PARTS = ("year", "month", "day", "hour", "min(ute)?", "sec(ond)?")
 _UNIT_WORDS = {word for units in UNITS.values() for word in units}
 _NUMERIC = re.compile(r"""[=$"'(\[]*[-+\u2212]?[.,]?\d""")
-_DEVICE = re.compile(r".+ \[\d+\]")
+_DEVICE = re.compile(r".{1,80} \[\d+\]")
 
 
 class Header(NamedTuple):
@@ -111,14 +111,12 @@ def _is_data(fields: list[str]) -> bool:
 def _header_at(
     lines: list[bytes], number: int, names: list[str], delimiter: str, options: TableOptions
 ) -> Header:
-    above, below = (
-        split_line(lines[n], delimiter) if 0 <= n < len(lines) else []
-        for n in (number - 1, number + 1)
-    )
+    below = split_line(b"".join(lines[number + 1 : number + 2]), delimiter)
+    titles = [split_line(line, delimiter) for line in lines[:number][:10] if b" [" in line]
     # A serial monitor stamps the header as it does each row.
     names = ["Timestamp" if dates.clock_parts(name) else name for name in names]
-    if any(map(_DEVICE.fullmatch, above)):
-        names = _with_devices(names, above)
+    if devices := [title for title in titles if any(map(_DEVICE.fullmatch, title[1:]))]:
+        names = _with_devices(names, devices[-1])
     if has_units := _is_units(below):
         names[: len(below)] = map(_with_unit, names, below)
     if delimiter == " ":
@@ -130,11 +128,12 @@ def _header_at(
 
 
 def _with_devices(names: list[str], above: list[str]) -> list[str]:
-    """Put before each name its device, which the line above gives once for a run of columns."""
-    found, device = above[:1], ""
-    for position, name in enumerate(names[1:], 1):
-        device = "".join(above[position : position + 1]) or device
-        found.append(f"{device} {name}".strip())
+    """Put before each name its device, which a line above gives once for a run of columns."""
+    found, device = [], ""
+    for name, label in zip(names, [*above, *[""] * len(names)], strict=False):
+        is_device = _DEVICE.fullmatch(label)
+        device = label if is_device else device
+        found.append(label if label and not is_device else f"{device} {name}".strip())
     return found
 
 

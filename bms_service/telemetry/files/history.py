@@ -28,7 +28,8 @@ from bms_service.telemetry.files.batch import (
 )
 from bms_service.telemetry.files.columns import UNITS, Column
 from bms_service.telemetry.files.dates import Dates
-from bms_service.telemetry.files.header import DELIMITERS, split_line
+from bms_service.telemetry.files.header import split_line
+from bms_service.telemetry.files.history_layout import HOME_ASSISTANT, Layout, layout_of
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.sparse import MAX_HOLD_S
 from bms_service.telemetry.files.text import BLOCK_BYTES, Text, as_text, numbered_lines
@@ -39,7 +40,6 @@ from bms_service.telemetry.times import MILLISECONDS_FROM
 
 log = logging.getLogger(__name__)
 
-MAX_TITLE_LINES = 200
 MAX_ENTITIES = 10_000
 MAX_ROWS = 20_000_000
 MAX_UNREADABLE_ROWS = 500_000
@@ -51,78 +51,10 @@ _NOT_THE_READING = re.compile(
 )
 
 
-class Kind(NamedTuple):
-    """Patterns for the headers, their words run together."""
-
-    name: str
-    entity: str
-    value: str
-    time: str
-    tags: str = "(?!)"
-    """Further columns that tell entities apart."""
-
-
-HOME_ASSISTANT = Kind("Home Assistant's history", "entityid", "state", "lastchanged")
-KINDS = (
-    HOME_ASSISTANT,
-    Kind("an InfluxDB export", "field", "value", "time", "(?!(result|table|start|stop|)$).*"),
-    Kind(
-        "a table with a row for each value",
-        "entityid|metric|series|sensor|variable|parameter|signal|topic|key|pid|measurement|name",
-        "value",
-        "time(stamp)?(m?s)?|datetime|date|ts|seconds",
-    ),
-)
-
-
-class Layout(NamedTuple):
-    kind: Kind
-    delimiter: str
-    lines: int
-    """How many lines come before the data."""
-    headers: list[str]
-    positions: list[int]
-    """Of the value, the time, and each part of the entity's name."""
-
-    @property
-    def is_on_change(self) -> bool:
-        """Home Assistant stores only changes, also when it writes to InfluxDB."""
-        return "entityid" in map(columns.joined, self.headers)
-
-
 class _Reading(NamedTuple):
     time_s: float
     values: tuple[float, ...]
     """The current, the temperature, and each voltage. NaN while a sensor is unavailable."""
-
-
-def recognise(head: bytes) -> Layout | None:
-    for number, line in islice(numbered_lines([head[:BLOCK_BYTES]]), MAX_TITLE_LINES):
-        if layout := _layout(number, line):
-            return layout
-    return None
-
-
-def _layout(number: int, line: bytes) -> Layout | None:
-    for delimiter in DELIMITERS if re.search(b"(?i)changed|value", line[:2000]) else "":
-        headers = split_line(line[:2000], delimiter)
-        names = list(map(columns.joined, headers))
-        if any(re.search("volt|current", name) for name in names):
-            continue
-        for kind in KINDS:
-            found = [
-                [n for option in pattern.split("|") for n in _matching(option, names)][:1]
-                for pattern in (kind.value, kind.time, kind.entity)
-            ]
-            if all(found):
-                (value,), (time,), (entity,) = found
-                tags = [n for n in _matching(kind.tags, names) if n not in (value, time, entity)]
-                return Layout(kind, delimiter, number, headers, [value, time, *tags, entity])
-    return None
-
-
-def _matching(pattern: str, names: list[str]) -> list[int]:
-    return [n for n, name in enumerate(names) if re.fullmatch(pattern, name)]
 
 
 class History:
@@ -230,7 +162,7 @@ class History:
             except UserError:
                 raise
             except (ValueError, OverflowError):
-                if again := _layout(number, line):  # InfluxDB gives each series a header.
+                if again := layout_of(number, line):  # InfluxDB gives each series a header.
                     layout = again
                 else:
                     self._rejections.add("malformed", f"no time in {_example(number, line)}")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bms_service.errors import UserError
-from bms_service.telemetry.files import history
+from bms_service.telemetry.files import history_layout
 from bms_service.telemetry.files.header import find_header
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.text import read_blocks
@@ -78,7 +78,9 @@ def _readings(sheets: dict[str, Path], options: TableOptions) -> dict[str, Path]
     for name, path in sorted(sheets.items(), key=lambda sheet: -sheet[1].stat().st_size):
         head = next(read_blocks(path), b"")
         try:
-            headers[name] = [] if history.recognise(head) else find_header(head, options).names
+            headers[name] = (
+                [] if history_layout.recognise(head) else find_header(head, options).names
+            )
         except UserError as error:
             errors.append(UserError(f"in the sheet {name!r}, {error}") if name else error)
     if not headers:

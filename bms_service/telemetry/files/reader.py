@@ -7,12 +7,13 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_service.errors import UserError
-from bms_service.telemetry.files import formats, history, recordings, reshape
+from bms_service.telemetry.files import formats, history, history_layout, recordings, reshape
 from bms_service.telemetry.files.account import UNIX_FROM_S, Account
 from bms_service.telemetry.files.batch import Batch, Message, Source
 from bms_service.telemetry.files.inputs import Input, find_inputs, named_errors
@@ -117,7 +118,7 @@ def read_logs(
     decoder = decoder or Decoder(Roster(), Rejections())
     first = path if isinstance(path, Path) else path[0]
     names = ("cell", "time_s", "voltage_v", "current_a", "temperature_c")
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in (*names, "soc_ref")}
+    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in (*names, "soc_ref")}
     for samples, soc_ref in read_batches(path, decoder, options, progress, account):
         if (most := most - len(samples)) < 0:
             raise UserError(
@@ -231,7 +232,7 @@ def _open(
             source = Source(file.name, batches, None, first[0].arrival_s if first else math.nan)
             reversal = ", reversed by --invert-current" * options.invert_current
             account.say("Sign", f"as each source has it{reversal}")
-        elif layout := history.recognise((text := reshape.as_table(text, options)).head):
+        elif layout := history_layout.recognise((text := reshape.as_table(text, options)).head):
             reader = history.History(text, layout, roster, rejections, options, account)
             kind, source = layout.kind.name, reader.source(file.name)
         else:

@@ -66,6 +66,7 @@ class _Chooser:
 
     def voltages(self) -> list[Column]:
         ranked = self._header.ranked("voltage")
+        ranked = [self._by_number(group) for group in ranked]
         for group in ranked:
             used = [n for n, column in enumerate(group) if self._has_voltage(column)]
             if used:
@@ -160,6 +161,12 @@ class _Chooser:
     def _has_voltage(self, column: Column) -> bool:
         values = np.abs(self._values(column))
         return bool(np.any((values > UNUSED_V) & ~np.isin(values, (65.535, 65535))))
+
+    def _by_number(self, group: list[Column]) -> list[Column]:
+        names = [columns.cell_name(column.header) for column in group]
+        if not all(name.isdecimal() for name in names):
+            return group
+        return sorted(group, key=lambda column: int(columns.cell_name(column.header)))
 
     def _are_cells(self, group: list[Column]) -> bool:
         headers = [column.header for column in group]

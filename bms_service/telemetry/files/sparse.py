@@ -3,16 +3,19 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_service.telemetry.files.grid import Mask, Numbers
 
 MAX_HOLD_S = 6 * 3600.0  # A longer silence is more likely an outage than a steady battery.
+MAX_VOLTAGE_HOLD_S = 900.0  # Under a changing current, a voltage cannot stay the same.
 
 
 class Holder:
     """Fills a column's blanks with its last value, from one block to the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, quantity: str) -> None:
+        self._most_s = MAX_VOLTAGE_HOLD_S if quantity == "voltage" else MAX_HOLD_S
         self._time_s = self._value = math.nan
 
     def fill(self, time_s: Numbers, values: Numbers) -> Numbers:
@@ -20,7 +23,7 @@ class Holder:
         last = _last_known(np.isfinite(values) & np.isfinite(times_s))
         self._time_s, self._value = times_s[last[-1]], values[last[-1]]
         with np.errstate(invalid="ignore"):
-            is_recent = np.abs(times_s - times_s[last]) <= MAX_HOLD_S
+            is_recent = np.abs(times_s - times_s[last]) <= self._most_s
         return np.where(is_recent, values[last], np.nan)[1:]
 
 
@@ -35,6 +38,9 @@ def leading_quantity(time_s: Numbers, has_voltage: Mask, has_current: Mask) -> s
         or (has_voltage & has_current).sum() > max(voltages, currents) / 2
     ):
         return None
+    rarer = has_voltage if voltages < currents else has_current
+    if np.count_nonzero(np.diff(rarer)) < rarer.sum() / 2:  # A sensor that failed for a time.
+        return None
     if max(voltages, currents) > 1.5 * min(voltages, currents):
         return "voltage" if voltages > currents else "current"
     time_s = np.nan_to_num(time_s, posinf=0, neginf=0)
@@ -45,5 +51,5 @@ def leading_quantity(time_s: Numbers, has_voltage: Mask, has_current: Mask) -> s
     return "voltage" if current_age_s < voltage_age_s else "current"
 
 
-def _last_known(known: Mask) -> np.ndarray:
+def _last_known(known: Mask) -> NDArray[np.intp]:
     return np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))

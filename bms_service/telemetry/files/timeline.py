@@ -1,4 +1,4 @@
-"""Which of a table's columns is its time, in which unit, and how it goes on across midnight."""
+"""A table's column of times: its unit, and how it goes on across midnight and steps."""
 
 import math
 import re
@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.errors import UserError
-from bms_service.telemetry.files import columns, dates, spelling
-from bms_service.telemetry.files.account import UNIX_FROM_S, Account
+from bms_service.telemetry.files import columns, dates, numeric_times, spelling
+from bms_service.telemetry.files.account import UNIX_FROM_S
 from bms_service.telemetry.files.columns import UNITS, Column
 from bms_service.telemetry.files.dates import DAY_S, Dates
 from bms_service.telemetry.files.fields import Fields, mend
 from bms_service.telemetry.files.grid import Grid, Mask, Numbers
 from bms_service.telemetry.files.header import CLOCK_PARTS, Header
-from bms_service.telemetry.times import MILLISECONDS_FROM
 
 SPREADSHEET_DAYS = (30_000, 70_000)  # The years 1982 to 2091, as spreadsheets count them.
 SPREADSHEET_EPOCH_DAYS = 25_569
@@ -166,7 +165,7 @@ class Timeline:
             self._study_clock(examples, max(clocks) == 2)
         elif not np.isfinite(self._numbers(examples)).sum() > np.isfinite(self.times_s).sum() / 2:
             self.how = "as dates and times"
-        elif digits := _compact_digits(self._numbers(examples)):
+        elif digits := numeric_times.compact_digits(self._numbers(examples)):
             self._digits, self.how = digits, "as the digits of a date and time"
             self.times_s = self._parse(examples)[0]
         elif column.unit:
@@ -211,7 +210,11 @@ class Timeline:
         period, column = self.period_s, self.column
         values = self.times_s[np.isfinite(self.times_s)]
         unit, other = "s", "ms" if period >= 10 else "min" if period > 0.005 else "h"
-        if len(values) > 3 and _are_within(values, *SPREADSHEET_DAYS) and 0 < period < 0.05:
+        if (
+            len(values) > 3
+            and numeric_times.are_within(values, *SPREADSHEET_DAYS)
+            and 0 < period < 0.05
+        ):
             if period > 0.005:
                 raise UserError(
                     f"the times in {column.label} could be a spreadsheet's day numbers. "
@@ -226,7 +229,7 @@ class Timeline:
             f"{column.label} states no unit, and was read in {unit}: a sample every "
             f"{self.period_s:.4g} s. Otherwise give its unit, as in {column.flag(f'time_{other}')}."
         )
-        if _are_clock_digits(values):
+        if numeric_times.are_clock_digits(values):
             self.warning = (
                 f"{column.label} was read in {unit}, but may be the digits of a time of day. "
                 "If so, add --time-format '%H%M%S'."
@@ -244,7 +247,7 @@ class Timeline:
 
     def _parse(self, grid: Grid) -> tuple[Numbers, Mask]:
         if self._digits:
-            times_s = _from_digits(self._numbers(grid), self._digits)
+            times_s = numeric_times.from_digits(self._numbers(grid), self._digits)
             return times_s, np.isnan(times_s) & grid.filled(self.column.position)
         times_s = np.full(len(grid), np.nan)
         if not (self._format or self._parts):
@@ -255,7 +258,7 @@ class Timeline:
         odd = np.flatnonzero(np.isnan(times_s))
         times_s, bad = mend(times_s, odd, self._texts(grid, odd), self._seconds)
         if self.column.unit is None:
-            unix_to_seconds(times_s)
+            numeric_times.unix_to_seconds(times_s)
         times_s[np.abs(times_s) > 1e15] = np.inf
         return times_s, bad
 
@@ -284,132 +287,3 @@ class Timeline:
         self._last_s, self._shift_s = times_s[-1], shifts_s[-1]
         times_s += shifts_s
         return times_s
-
-
-def choose_timeline(
-    header: Header,
-    examples: Grid,
-    fields: Fields,
-    names: list[int],
-    time_format: str | None,
-    other_dates: Sequence[str],
-) -> Timeline:
-    """The most trusted column that can be read and does not go back more than the others."""
-    known = [column for group in header.candidates["time"] for column in group]
-    named = header.named.get("time", [])[:1]
-    lines, errors = [], []
-    for column in [*named, *(c for c in known if c.position not in [n.position for n in named])][
-        :8
-    ]:
-        try:
-            line = Timeline(column, header, examples, fields, names, time_format, other_dates)
-            if time_format and not np.isfinite(line.times_s).any() and not _has_dates(line):
-                line = Timeline(column, header, examples, fields, names, None, other_dates)
-        except UserError as error:
-            errors.append(error)
-        else:
-            lines.append(line)
-        if named and not lines:
-            break
-    if not lines:
-        raise errors[0]
-    readable = [np.isfinite(line.times_s).sum() for line in lines]
-    good = [line for line, n in zip(lines, readable, strict=True) if n and n >= max(readable) / 2]
-    if errors and not any(line.period_s and not line.is_step_time for line in good):
-        raise errors[0]
-    if not good or (named and lines[0] not in good):
-        if len(examples) < 3:
-            return lines[0]
-        raise UserError(
-            f"cannot read the times in {lines[0].label}, such as {lines[0].example[:60]!r}. "
-            + (f"Correct --time-format {time_format!r}" if time_format else _FORMAT_ADVICE)
-            + ", or choose another column with --column time=HEADER."
-        )
-    chosen = lines[0] if named else min(good, key=lambda line: _faults(line, good))
-    chosen = chosen.settle_unit(examples, (line for line in good if line is not chosen))
-    if header.positions("step(index|id|no|number)?") and _restarts(chosen):
-        chosen.is_step_time = True
-    fields.check(chosen.column)
-    return chosen
-
-
-_FORMAT_ADVICE = "Give their form, as in --time-format '%d/%m/%Y %H:%M:%S'"
-
-
-def _has_dates(line: Timeline) -> bool:
-    """`--time-format` is not meant for a column of plain numbers or durations beside the dates."""
-    return not (dates.clock_parts(line.example) or re.fullmatch(r"[\d.,eE+]{1,9}", line.example))
-
-
-def _faults(line: Timeline, lines: list[Timeline]) -> tuple[bool, ...]:
-    # A bare `Time` beside a total time is that of the step, even if the first step is long.
-    is_bare = re.fullmatch(columns.TIME_OF_DAY, line.column.name) and line.start_s < UNIX_FROM_S
-    has_total = any(re.fullmatch(columns.TOTAL_TIME, other.column.name) for other in lines)
-    has_dates = line.is_clock and any(other.start_s > UNIX_FROM_S for other in lines)
-    is_coarse = [np.mean(np.append(each.steps_s, 1) == 0) > 0.4 for each in (line, *lines)]
-    return (
-        not line.period_s,
-        line.is_step_time,
-        line.setbacks > min(other.setbacks for other in lines if other.period_s or other is line),
-        bool(is_coarse[0] and not all(is_coarse[1:])),
-        bool(is_bare and line.column.header != "time_s" and (has_total or has_dates)),
-    )
-
-
-def _restarts(line: Timeline) -> bool:
-    """Each time that it goes back, it goes back to zero."""
-    times_s = line.times_s[np.isfinite(line.times_s)]
-    after_s = times_s[1:][np.diff(times_s) < 0]
-    return bool(len(after_s) and not line.is_descending and np.median(after_s) <= 2 * line.period_s)
-
-
-def describe(line: Timeline, account: Account) -> None:
-    account.say("Time", f"{line.label} {line.how}{', added up over the steps' * line.is_step_time}")
-    account.warn(line.warning)
-    account.headers["time"] = line.column.header
-
-
-def unix_to_seconds(times: Numbers) -> None:
-    """In place, for Unix times in milliseconds, microseconds or nanoseconds."""
-    for _ in range(3):
-        if not (large := times >= MILLISECONDS_FROM).any():
-            break
-        times[large] /= 1e3
-
-
-def _are_within(values: Numbers, low: float, high: float) -> bool:
-    return bool(np.mean((low < values) & (values < high)) > 0.9)
-
-
-def _are_clock_digits(values: Numbers) -> bool:
-    """Like 95959 and then 100000: the last digits never pass 59, and then jump by 40."""
-    steps = np.diff(values)
-    jumps = int(np.sum(steps == np.median(steps) + 40)) if len(steps) else 0
-    return jumps > 1 and bool(np.all((values % 100 < 60) & (values // 100 % 100 < 60)))
-
-
-def _compact_digits(values: Numbers) -> int:
-    """14 for 20260314102030, 12 with no seconds, -12 with no century, and else 0.
-
-    As Unix milliseconds these would be the years 2612, 1976 and 1978.
-    """
-    values = values[np.isfinite(values)]
-    for digits, low, high in ((14, 1.99e13, 2.1e13), (12, 2.013e11, 2.1e11), (-12, 1e11, 6e11)):
-        is_near = len(values) and _are_within(values, low, high)
-        if is_near and np.mean(np.isfinite(_from_digits(values, digits))) > 0.98:
-            return digits
-    return 0
-
-
-def _from_digits(values: Numbers, digits: int) -> Numbers:
-    with np.errstate(over="ignore"):
-        values = {14: values, 12: 100 * values, -12: values + 2e13}[digits]
-    valid = (values > 1.97e13) & (values < 2.2e13)
-    whole = np.where(valid, values, 0).astype(np.int64)
-    month, day, hour, minute, second = (whole // 100**n % 100 for n in (4, 3, 2, 1, 0))
-    valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    valid &= (hour < 24) & (minute < 60) & (second < 60)
-    months = (12 * (whole // 100**5 - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]").astype(np.int64) + day - 1
-    times_s = DAY_S * days + 3600 * hour + 60 * minute + second + (values - whole)
-    return np.where(valid, times_s, np.nan)

@@ -156,3 +156,19 @@ def test_a_failed_run_keeps_the_input_and_the_old_output(log, tmp_path):
 def test_bad_flags_name_their_fix(log, flags, message):
     with pytest.raises(UserError, match=message):
         replay(log, **flags)
+
+
+def test_a_folder_is_one_log_with_an_account_and_advice(log, tmp_path, capsys):
+    (tmp_path / "days").mkdir()
+    for day in (1, 0):
+        (tmp_path / "days" / f"{day}.csv").write_text(
+            HEADER + discharge(100 * day, 100 * day + 100)
+        )
+    replay([log], capacity_ah=3, out=tmp_path / "whole.csv")
+    replay([tmp_path / "days"], capacity_ah=3, out=tmp_path / "joined.csv")
+    assert rows_of(tmp_path / "joined.csv") == rows_of(tmp_path / "whole.csv")
+    assert re.search(r"Read 2 files(.|\n)*0.000 Ah in, 0.276 Ah out", capsys.readouterr().out)
+    with pytest.raises(UserError, match="Choose another name"):
+        replay([tmp_path / "days"], out=tmp_path / "days" / "0.csv")
+    replay([log], capacity_ah=3000)
+    assert "looks like mAh" in capsys.readouterr().out

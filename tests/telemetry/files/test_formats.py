@@ -292,3 +292,15 @@ def test_a_load_beside_a_battery_current_that_may_be_net_is_pointed_out(tmp_path
     )
     (warning,) = read(tmp_path, table).account.warnings
     assert_is(read(tmp_path, table, **advised(warning)))
+
+
+def test_a_sensor_that_fails_for_a_time_is_not_held(tmp_path):
+    result = read(
+        tmp_path, written("time_s,V,I", lambda r: f"{r.t},{r.v if r.n < 20 else ''},{r.i}")
+    )
+    assert (len(result.rows), result.skipped) == (19, {"non_finite": 55})
+    assert "'V' is missing or infinite in line 21" in result.news
+
+
+def test_a_header_that_ends_in_a_delimiter_does_not_cost_the_last_row(tmp_path):
+    assert_is(read(tmp_path, EXPORTS["BioLogic"].rstrip()))
