@@ -1,16 +1,17 @@
 """The text that `bms replay` prints at its end."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from bms_service.jit import Record
 from bms_service.pipeline.alarms.table import BY_NAME, alarm_names
 from bms_service.pipeline.core import Pipeline
-from bms_service.pipeline.results import CHOICES
+from bms_service.pipeline.results import CHOICES, STALE
 from bms_service.runtime.replay.offline import Tally
 from bms_service.runtime.replay.score import SETTLING_S, Score
 
 MAX_ROWS = 50
+MAX_IN_WORDS = 10
 HEADINGS = ("cell", "SoC %", "capacity Ah", "SoH %", "cycles", "profile", "status", "alarms")
 
 
@@ -21,9 +22,8 @@ def summary(pipeline: Pipeline, tally: Tally) -> Iterator[str]:
     yield f"{tally.accepted:,} samples accepted, {skipped:,} skipped, {cells}"
     yield from (f"  {line}" for line in pipeline.rejections.news())
     yield ""
-    rows = [HEADINGS, *(_row(estimate, pipeline) for estimate in estimates[:MAX_ROWS])]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    yield from _batteries(pipeline)
+    yield from _table(HEADINGS, [_row(estimate, pipeline) for estimate in estimates[:MAX_ROWS]])
     if len(estimates) > MAX_ROWS:
         yield f"and {len(estimates) - MAX_ROWS:,} more cells, which --out lists"
     yield ""
@@ -31,17 +31,74 @@ def summary(pipeline: Pipeline, tally: Tally) -> Iterator[str]:
         yield f"Events: {', '.join(events)}"
     for name, count in tally.alarms.items():
         yield f"Alarm {name}, {'once' if count == 1 else f'{count} times'}: {BY_NAME[name].advice}"
-    if "current_sign" in tally.alarms:
-        yield "For a file, --invert-current reverses the sign."
-    if "current_unit" in tally.alarms:
-        yield "For a table, --column current_ma=HEADER states the unit."
     if tally.score.samples:
         yield _score(tally.score)
 
 
+def _table(headings: tuple[str, ...], rows: list[tuple[str, ...]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in (headings, *rows))
+
+
+def _batteries(pipeline: Pipeline) -> Iterator[str]:
+    """Each bank and pack as it stood at the end."""
+    names = pipeline.batteries.names()
+    summaries = pipeline.packs(names[:MAX_IN_WORDS])
+    shown = [pair for pair in zip(names, summaries, strict=False) if not math.isnan(pair[1]["soc"])]
+    if not shown:
+        return
+    for name, battery in shown:
+        yield from _in_words(name, battery, pipeline)
+    if len(names) > MAX_IN_WORDS:
+        yield f"and {len(names) - MAX_IN_WORDS:,} more packs"
+    yield ""
+
+
+def _in_words(name: str, battery: Record, pipeline: Pipeline) -> Iterator[str]:
+    def known(field: str, text: Callable[[float], str]) -> list[str]:
+        return [] if math.isnan(battery[field]) else [text(float(battery[field]))]
+
+    left_out = []
+    if name in pipeline.batteries.banks:
+        counted = pipeline.batteries.counted_packs(name)
+        title = f"{name} ({len(counted)} packs in parallel)"
+        left_out = [pack for pack, counts in counted.items() if not counts]
+    else:
+        title, members = name, pipeline.batteries.counted_cells(name)
+        others = sorted({*pipeline.batteries.cells_of(name)} - {*members})
+        left_out = [f"cell {pipeline.roster.names[cell][1]}" for cell in others]
+    state = [
+        f"SoC {_interval(battery, 'soc')} %",
+        *known("energy_wh", lambda wh: f"{_with_prefix(wh, 'Wh')} left"),
+        *known("time_to_empty_s", lambda s: f"{s / 3600:.1f} h to empty"),
+        *known("time_to_full_s", lambda s: f"{s / 3600:.1f} h to full"),
+        *known("soh", lambda soh: f"SoH {100 * soh:.0f} %"),
+    ]
+    readings = [
+        *known("voltage_v", lambda volts: f"{volts:.2f} V"),
+        *known("power_w", lambda w: f"{'dis' * (w >= 0)}charging at {_with_prefix(abs(w), 'W')}"),
+        *known("charged_wh", lambda wh: f"{_with_prefix(wh, 'Wh')} in"),
+        *known("discharged_wh", lambda wh: f"{_with_prefix(wh, 'Wh')} out"),
+    ]
+    if battery["max_cell_v"] > battery["min_cell_v"]:
+        readings.insert(1, f"cells {battery['min_cell_v']:.3f} to {battery['max_cell_v']:.3f} V")
+    stopped = " when its readings stopped" * int(battery["status"] == STALE)
+    yield f"{title}: {', '.join(state)}{stopped}"
+    yield f"  {', '.join(readings)}"
+    if left_out and not stopped:
+        yield f"  without {', '.join(left_out[:MAX_IN_WORDS])}"
+
+
+def _with_prefix(value: float, unit: str) -> str:
+    if value >= 1000:
+        value, unit = value / 1000, f"k{unit}"
+    return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f} {unit}"
+
+
 def _row(estimate: Record, pipeline: Pipeline) -> tuple[str, ...]:
+    pack, cell = pipeline.roster.names[estimate["cell"]]
     return (
-        "/".join(pipeline.roster.names[estimate["cell"]]),
+        pack if pipeline.batteries.is_whole(estimate["cell"]) else f"{pack}/{cell}",
         _interval(estimate, "soc"),
         "unknown" if math.isnan(estimate["capacity_ah"]) else f"{estimate['capacity_ah']:.3f}",
         _interval(estimate, "soh"),

@@ -17,7 +17,7 @@ from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
 from bms_service.pipeline.guard.verdicts import REASON_NAMES
 from bms_service.pipeline.learning import Handover, Learner, Refitter
 from bms_service.pipeline.packs.batteries import Batteries
-from bms_service.pipeline.packs.watchers import Watcher, Watchers
+from bms_service.pipeline.packs.watchers import Watchers
 from bms_service.pipeline.report import describe_cells, mark_stale
 from bms_service.pipeline.results import Estimates, Event, Stepped, Summaries, blank_estimates
 from bms_service.pipeline.settings import CellSettings
@@ -62,7 +62,7 @@ class Pipeline:
         trial = Pipeline(
             lambda *_: settings, Roster(), Rejections(), None, self._bank.setups, {"bank": ["pack"]}
         )
-        trial.watchers.add(Watcher())
+        trial.watchers.load_kernel()
         trial.roster.enrol("pack", "cell")
         trial.step(np.zeros(1, SAMPLE))
         trial.estimates()

@@ -173,7 +173,7 @@ def _explain(
 ) -> str:
     """Name each bad key and where it was set. Values are left out: one may be a password."""
     lines = []
-    for problem in error.errors():
+    for problem in error.errors()[:5]:
         key = tuple(map(str, problem["loc"]))
         reason = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
@@ -183,7 +183,7 @@ def _explain(
             reason = f"unknown key{hint}"
         where = f"{path or 'configuration'}: {'.'.join(key)}"
         lines.append(f"{origins.get(key, where)}: {reason}")
-    return "; ".join(lines[:5])
+    return "; ".join(lines)
 
 
 def _suggestion(key: str) -> str:

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
-from bms_service.cli.plot import MAX_BUCKETS, MAX_CELLS, ReplayPlot
+from bms_service.cli.plot import MAX_CELLS, ReplayPlot
+from bms_service.cli.plot_trace import MAX_BUCKETS
 from bms_service.errors import UserError
 from bms_service.pipeline.results import ESTIMATE, NUMBERS
 from bms_service.telemetry.roster import Roster
+from tests.pipeline.packs.site import START_S, frames, site
 
 
 def estimates(count, cells=1):
@@ -79,3 +81,23 @@ def test_what_cannot_be_drawn_is_refused_and_leaves_no_file(tmp_path, name, coun
     with pytest.raises(UserError, match=cause):
         plot.save(tmp_path / name, roster("1"))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_pack_over_months_is_one_line_with_dates_and_alarms():
+    made, plot = site(low_soc=0.55, initial_soc=0.7), ReplayPlot()
+    plot.watch(made)
+    samples = frames(made, "b", 0.0, end_s=60 * 86400, volts=[3.29, 3.3] * 4, dt_s=900)
+    samples["current_a"] = 3 * np.sin(2 * np.pi * (samples["time_s"] - START_S) / 86400)
+    for batch in np.array_split(samples, 5):
+        plot.add(made.step(batch, every_sample=True).estimates)
+    figure = plot.draw(made.roster)
+    figure.draw_without_rendering()
+    panels = {axes.get_ylabel(): axes for axes in figure.axes}
+    (line,) = panels["SoC (%)"].lines
+    assert line.get_label() == "b"
+    assert 60 <= len(np.unique(line.get_xdata())) <= 62
+    np.testing.assert_allclose(panels["Cell spread (mV)"].lines[0].get_ydata(), 10)
+    alarms = figure.axes[-1]
+    assert "low_soc" in [label.get_text() for label in alarms.get_yticklabels()]
+    assert len(alarms.collections[0].get_paths()) == 60
+    assert "Mar" in [label.get_text() for label in alarms.get_xticklabels()]

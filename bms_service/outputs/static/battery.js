@@ -19,8 +19,9 @@ export function ratingText({ chemistry, capacity_ah: ah, cells_in_series: series
   ].filter(Boolean).join(" · ");
 }
 
-export function makeupText({ rating, packs }) {
-  return packs ? `${count(packs.length, "pack")} in parallel` : ratingText(rating);
+export function makeupText({ rating, packs }, brief = false) {
+  if (packs) return `${count(packs.length, "pack")} in parallel`;
+  return ratingText(brief ? { ...rating, origin: null } : rating);
 }
 
 export function leftOutText({ packs, left_out: cells, status }) {
@@ -37,7 +38,7 @@ export function timeFact(now) {
     return now.time_to_full_s < 60 ? ["Full in", "Full"] : ["Full in", duration(now.time_to_full_s), "at this rate"];
   }
   const idle = now.energy_wh == null ? "" : "no load";
-  return ["Time to go", duration(now.time_to_empty_s), now.time_to_empty_s == null ? idle : "at the usual load"];
+  return ["Time to go", duration(now.time_to_empty_s), now.time_to_empty_s == null ? idle : "at the recent load"];
 }
 
 // What an owner looks at first.

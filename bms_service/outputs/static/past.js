@@ -37,7 +37,7 @@ export function showBattery(battery, sensor, alarmTable) {
     ...(now.min_cell_v == null || !several ? [] : [
       ["Empties first", `cell ${now.limiting_cell}`],
       ["Imbalance", percent(now.imbalance_ratio), known(now.imbalance_ratio) || "of charge"],
-      ["Balancing would add", sized(now.balancing_gain_ah, "Ah"), known(now.balancing_gain_ah)],
+      ["Balancing adds", sized(now.balancing_gain_ah, "Ah"), known(now.balancing_gain_ah)],
     ]),
   ]);
   setText(byId("battery-makeup"), `${makeupText(battery)}. ${leftOutText(battery)}`);

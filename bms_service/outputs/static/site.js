@@ -106,7 +106,7 @@ function batteryNode(battery, place, reserve, selectedKey, cells, packs = []) {
     ? `last ${percent(battery.soc)}` : range(now.soc_low, now.soc_high, percent));
   setGauge(view.gauge, now);
   setFacts(view.headline, headline(battery, reserve));
-  setText(view.makeup, makeupText(battery));
+  setText(view.makeup, makeupText(battery, true));
   setText(view["left-out"], leftOutText(battery));
   setChildren(view.cells, cells.filter((cell) => !cell.whole).map((cell) => cellNode(cell, battery, cell.key === selectedKey)));
   setChildren(view.packs, packs);

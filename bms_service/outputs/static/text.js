@@ -56,7 +56,7 @@ export function duration(seconds) {
   if (seconds < 120) return fixed(seconds, 0, "s");
   if (minutes < 60) return fixed(minutes, 0, "min");
   if (minutes < 600) return `${Math.floor(minutes / 60)}\u00a0h ${minutes % 60}\u00a0min`;
-  return minutes < 48 * 60 ? fixed(minutes / 60, 0, "h") : fixed(minutes / 1440, 0, "days");
+  return minutes < 48 * 60 ? fixed(minutes / 60, 0, "h") : fixed(minutes / 1440, minutes < 14400 ? 1 : 0, "days");
 }
 
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;

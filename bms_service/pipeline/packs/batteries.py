@@ -5,7 +5,7 @@ A pack's archive holds these in its header, each total as [charged_wh, discharge
     "totals": {
         "cells": one for each cell, in the order of the header's cells,
         "removed": of the cells that are gone,
-        "banks": {bank: {"member": bool, "base": to add to the pack's own, or to 0 once it has left}}
+        "banks": {bank: {"member": bool, "base": added to the pack's own, or to 0 once it left}}
     }
     "unused_inputs": the names of removed cells that never read a cell's voltage
 """

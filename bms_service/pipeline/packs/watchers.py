@@ -6,6 +6,7 @@ replay and in a recovery, however the samples are batched.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +15,14 @@ from bms_service.jit import kernel
 from bms_service.pipeline.packs.batteries import Batteries
 from bms_service.pipeline.results import Event, Summaries
 from bms_service.telemetry.roster import Roster
-from bms_service.telemetry.samples import Samples
+from bms_service.telemetry.samples import SAMPLE, Samples
 
 PERIOD_S = 300.0
 MAX_PACKS = 64
 """The first so many are watched, and those of banks. A larger site has Prometheus."""
 
 
-class Watcher:
+class Watcher(Protocol):
     def summaries(self, names: Sequence[str], summaries: Summaries) -> None:
         """The state in which a pack, and its banks, ended a period."""
 
@@ -40,6 +41,9 @@ class Watchers:
 
     def add(self, watcher: Watcher) -> None:
         self._watchers.append(watcher)
+
+    def load_kernel(self) -> None:
+        _next_period(np.zeros(0, SAMPLE), 0, self._cells, self._ended)
 
     def follows(self, pack: str) -> bool:
         self._enrol()

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from bms_service.pipeline.packs.watchers import Watcher
 from bms_service.pipeline.results import OK, STALE
 from tests.pipeline.packs.site import (
     CELL_V,
@@ -99,7 +98,7 @@ def test_the_totals_do_not_jump_when_packs_leave_and_join(made):
 
 
 def test_a_watcher_sees_the_same_however_samples_are_batched():
-    class Notes(Watcher, list):
+    class Notes(list):
         def summaries(self, names, summaries):
             self.extend(zip(names, map(repr, summaries.tolist()), strict=True))
 
