@@ -251,9 +251,9 @@ def _time_axis(axes: "Axes", start_s: float, end_s: float, daily: bool) -> TimeA
         axes.set_xlabel(f"Time from the first sample ({unit})")
         return TimeAxis(start_s, unit_s, daily)
     first = datetime.fromtimestamp(start_s).astimezone()
-    locator = dates.AutoDateLocator(first.tzinfo, minticks=5, maxticks=13)  # type: ignore[no-untyped-call]
+    locator = dates.AutoDateLocator(first.tzinfo, minticks=5, maxticks=13)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, first.tzinfo))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, first.tzinfo))
     axes.set_xlabel(f"From {first:%Y-%m-%d %H:%M %Z}")
     return TimeAxis(0.0, DAY_S, daily)  # Matplotlib's dates are days from 1970.
 

@@ -100,7 +100,8 @@ class Pen:
         else:
             values = self._stroke(self._trace.greatest(name), self._trace.least(name))
         marker = "." if len(self._firsts) < 50 else ""
-        axes.plot(self._time, scale * values, **{"color": self._colour, "marker": marker} | style)
+        style.setdefault("color", self._colour)
+        axes.plot(self._time, scale * values, marker=marker, **style)
 
     def band(self, axes: "Axes", low: str, high: str, scale: float = 1, alpha: float = 0.2) -> None:
         """From the least of one column to the greatest of another."""

@@ -38,7 +38,7 @@ def test_the_example_configuration_has_every_key_and_loads(tmp_path):
     assert set(tables) == set(Config.model_fields)
     assert set(tables["fleet"]) == set(type(Config().fleet).model_fields)
     assert set(tables["cell"]) == set(CellSettings.model_fields)
-    assert set(tables["mqtt"]) == set(MqttSettings.model_fields) - {"password"}
+    assert set(tables["mqtt"]) == set(MqttSettings.model_fields) - {"password", "broker_cert_file"}
 
 
 def test_the_example_configurations_defaults_are_the_codes():
