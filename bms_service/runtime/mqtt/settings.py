@@ -147,12 +147,13 @@ class MqttSettings(BaseModel):
             return None
         data = _read("password_file", self.password_file, _MAX_LOGIN_BYTES)
         try:
-            password = data.decode("utf-8-sig").rstrip("\r\n")
+            text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         except UnicodeError:
             raise UserError(
                 f"cannot read password_file {self.password_file}: it is not UTF-8 text"
             ) from None
-        if not password:
+        # Blank lines go, but a space at the end of its own line may be part of it.
+        if not (password := re.sub(r"[\r\n]\s*\Z", "", text)):
             raise UserError(f"password_file {self.password_file} is empty: put the password in it")
         return password
 

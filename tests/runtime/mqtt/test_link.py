@@ -122,6 +122,12 @@ def test_passwords(tmp_path):
     assert caught.value.refused and "wrong" not in str(caught.value)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_password_file_as_editors_save_it(tmp_path, encoding):
+    (tmp_path / "secret").write_text("pä ss \r\n  \r\n", encoding)
+    assert MqttSettings(password_file=tmp_path / "secret").credentials() == ("bms", "pä ss ")
+
+
 def certify(folder, name, subject, more=""):
     subprocess.run(
         f"{program('openssl')} req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes "
