@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 def command(
     file: Annotated[
-        Path | None, typer.Argument(help="A table or a recording. Without it, live traffic.")
+        list[Path] | None,
+        typer.Argument(help="Tables, recordings or a folder. Without any, live traffic."),
     ] = None,
     config: options.ConfigOption = None,
     broker: options.BrokerOption = None,
@@ -50,12 +51,12 @@ def command(
     """
     from bms_service.runtime.config import load_config
     from bms_service.runtime.setup.check_report import review
-    from bms_service.runtime.setup.survey import survey_file
+    from bms_service.runtime.setup.survey import survey_files
 
     if file and broker:
         raise UserError("give a FILE or --broker, not both")
-    if file and file.suffix.lower() == ".toml":
-        raise UserError(f"{file} is no log. To check a configuration: bms check --config {file}")
+    for path in (path for path in file or () if path.suffix.lower() == ".toml"):
+        raise UserError(f"{path} is no log. To check a configuration: bms check --config {path}")
     if not 0 <= duration <= 86400:
         raise UserError(f"--duration {duration:g}: give 0 to 86400 seconds")
     cell = options.cell_flags(
@@ -67,14 +68,14 @@ def command(
     )
     settings = load_config(config, broker=broker, **cell)
     table = files.table_options(column, invert_current, period_s, time_format)
-    _check_files(settings, with_login=file is None)
+    _check_files(settings, with_login=not file)
     if config or not file:
         print("The configuration is valid.", flush=True)
 
     survey: Survey | None = None
     if file:
-        with files.progress_bar(file) as progress:
-            survey = survey_file(file, settings, table, progress)
+        with files.progress_bar(*file) as progress:
+            survey = survey_files(file, settings, table, progress)
     elif duration:
         survey = _listen(settings, duration, options.topic_filters(topic))
     if survey:

@@ -1,6 +1,5 @@
 """`bms init`."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -62,9 +61,9 @@ def command(
     from bms_service.runtime.config import load_config
     from bms_service.runtime.setup.config_text import config_text
     from bms_service.runtime.setup.plan import make_plan, packs_in
-    from bms_service.runtime.setup.survey import survey_file
+    from bms_service.runtime.setup.survey import survey_files
 
-    terminal = Terminal() if sys.stdin.isatty() else None
+    terminal = Terminal.attached()
     if duration is not None and not 0 < duration <= 86400:
         raise UserError(f"--duration {duration:g}: give up to 86400 seconds")
     cell = options.cell_flags(
@@ -81,7 +80,7 @@ def command(
     connection = Connection(load_config(broker=broker, **cell), out, terminal)
     if file:
         with files.progress_bar(file) as progress:
-            survey = survey_file(file, connection.config, table, progress)
+            survey = survey_files([file], connection.config, table, progress)
         say(survey.account.lines())
         if survey.traffic.messages:
             survey = survey.under(survey.config)

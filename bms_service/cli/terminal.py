@@ -1,5 +1,6 @@
 """Questions and reports for someone at a terminal."""
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import Self, TypeVar
 
@@ -19,6 +20,10 @@ def say(lines: Iterable[str]) -> None:
 class Terminal:
     def __init__(self) -> None:
         self._preface: list[str] = []
+
+    @classmethod
+    def attached(cls) -> Self | None:
+        return cls() if sys.stdin and sys.stdin.isatty() else None
 
     def after(self, lines: list[str]) -> Self:
         """Show these before the next question, if there is one."""

@@ -226,6 +226,10 @@ def _of_input(
         if survey.listened_s:
             fix += ". A bridge may send only every 300 s: listen for longer with --duration"
         yield Finding(what, fix if topics or survey.listened_s else "check the columns"), ""
+    wired = set(survey.samples["cell"][survey.samples["voltage_v"] != 0].tolist())
+    for number in sorted(set(survey.samples["cell"].tolist()) - wired):
+        what = "reads 0 V throughout, and is taken for an unused input"
+        yield Finding(what, "", not wired), "/".join(survey.roster.names[number])
     if survey.heard and survey.heard.partial:
         what = "the broker denied some subscriptions, so not every topic was heard"
         yield Finding(what, "name any others with --topic", False), ""

@@ -234,8 +234,9 @@ def _of_capacity(circuit: Circuit, in_milliamps: str) -> Iterator[Finding]:
     if circuit.typical.diagnosis.too_much_current:
         what = f"a current of {seen.peak_a:.3g} A is far too large for the cell"
         low, high = _USUAL_V_PER_C
+        # In mA it must be a believable load, with a believable resistance.
         if capacity_ah and (
-            not low < 1000 * ohm * capacity_ah < high if ohm else seen.peak_a < 100 * capacity_ah
+            seen.peak_a < 50 * capacity_ah or (ohm and not low < 1000 * ohm * capacity_ah < high)
         ):
             fix = f"correct the capacity of {capacity_ah:g} Ah, or the current's unit"
             yield Finding(what, fix)

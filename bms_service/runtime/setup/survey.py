@@ -1,7 +1,7 @@
 """A look at a file or at live traffic: the batteries in it, and some of each cell's samples."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -117,17 +117,18 @@ class Survey:
         self.samples = np.concatenate(kept)
 
 
-def survey_file(
-    path: Path, config: Config, options: TableOptions, progress: Progress | None = None
+def survey_files(
+    paths: Sequence[Path], config: Config, options: TableOptions, progress: Progress | None = None
 ) -> Survey:
     # A pipe can be read only once, so it is taken as configured.
-    messages = read_messages(path, options) if path.is_file() and not is_journal(path) else None
-    survey = Survey(config, Traffic(messages or (), config.mqtt.prefix))
+    files = (path for path in paths if path.is_file() and not is_journal(path))
+    messages = (message for file in files for message in read_messages(file, options) or ())
+    survey = Survey(config, Traffic(messages, config.mqtt.prefix))
     if survey.found and not survey.sources:
         return survey.decoded()
     complete = config.model_copy(update={"sources": survey.sources})
     batches = read_input(
-        path, complete, survey.roster, survey.rejections, options, progress, survey.account
+        paths, complete, survey.roster, survey.rejections, options, progress, survey.account
     )
     survey.keep(batch.samples for batch in batches if isinstance(batch, Batch))
     return survey

@@ -17,11 +17,11 @@ def _table(**groups: str) -> dict[str, str]:
 _KINDS = _table(
     voltage="voltage voltages volt volts vol vlt millivolt millivolts mv mvolt spannung spannungen "
     "tension tensions tensione tensioni voltaje voltajes tensao spanning spanningen napiecie "
-    "napeti jannite spenning",
+    "napeti jannite spenning напряжение 电压 uv",
     current="current currents curr cur amp amps ampere amperes amperage milliamp milliamps "
-    "milliampere ma strom courant intensite corriente corrente stroom prad proud virta",
+    "milliampere ma strom courant intensite corriente corrente stroom prad proud virta ток 电流 ua",
     temperature="temperature temperatures temp temps tmp temperatur temperaturen temperatura "
-    "temperatuur ntc thermistor celsius kelvin fahrenheit degc degf",
+    "temperatuur ntc thermistor celsius kelvin fahrenheit degc degf температура 温度",
     power="power pwr watt watts mw kw leistung puissance potencia potenza vermogen",
     soc="soc ladezustand",
     capacity="capacity cap ah mah kapazitaet kapazitat capacite capacidad",
@@ -31,8 +31,8 @@ _KINDS = _table(
 )
 _LETTERS = _table(voltage="v u dv cv", current="i a da ca", temperature="t", power="p w", other="r")
 _SCALES = {
-    "voltage": {"mv": 1e-3, "mvolt": 1e-3, "cv": 0.01, "dv": 0.1},
-    "current": {"ma": 1e-3, "ca": 0.01, "da": 0.1},
+    "voltage": {"mv": 1e-3, "mvolt": 1e-3, "cv": 0.01, "dv": 0.1, "uv": 1e-6},
+    "current": {"ma": 1e-3, "ca": 0.01, "da": 0.1, "ua": 1e-6},
     "power": {"mw": 1e-3, "kw": 1e3},
     "capacity": {"mah": 1e-3, "ah": 1.0},
     "temperature": {"dc": 0.1, "dk": 0.1},
@@ -43,19 +43,19 @@ _BASE_UNITS = {
     "current": _words("a amps ampere amperes"),
     "power": _words("w watt watts"),
 }
-_DEGREES = _table(C="c dc degc celsius", K="k dk kelvin", F="f degf fahrenheit")
+_DEGREES = _table(C="c dc cel degc celsius", K="k dk kelvin", F="f degf fahrenheit")
 _CELL = _words(
     "cell cells zelle zellen zell cellule cellules celda celdas cella celle cel cellen celula "
-    "celulas ogniwo ogniwa"
+    "celulas ogniwo ogniwa 单体 电芯"
 )
 _BATTERY = _words(
     "battery batteries batt bat batterie batteria bateria batterij akku accu pack packs bms bank "
-    "shunt smartshunt bmv ina isl string lifepo lfp"
+    "shunt smartshunt bmv ina isl string lifepo lfp batteri акб 电池"
 )
 _FOREIGN = _words(
     "pv solar panel panels array mppt solarcharger charger grid ac mains line phase inverter "
     "vebus output input plug socket outlet psu supply usb fan motor heater alternator generator "
-    "wind vcc energy"
+    "wind vcc"
 )
 _DIRECTIONS = _table(
     charge="charge charging chg chrg lade laden in",
@@ -76,13 +76,16 @@ _SETTING_LEVELS = _words("settings setting config limits set cmd cmnd number ala
 _FILLERS = _words(
     "state value values val sensor sensors status stat data tele telemetry total gesamt sum bus "
     "dc info json reading readings measurement measurements now actual net soc of de the raw "
-    "electrical metrics live payload"
+    "electrical metrics live payload system terminal stack flow measured present"
 )
 _VOCABULARY = frozenset().union(
     _KINDS, _CELL, _BATTERY, _FOREIGN, _DIRECTIONS, _STATISTICS, _SETTINGS, _FILLERS, _PREFIXES
 )
-_MIXED_CASE_UNIT = re.compile(r"(?<![a-z])(?:[mcdk][VAW]h?|[AW]h|So[CH]|d[CK]|deg[CF])(?![a-z])")
-_TOKEN = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_a-zA-Z]+")
+_GLUED_UNITS = ("mv", "ma", "v", "a", "c", "f", "k")
+_MIXED_CASE_UNIT = re.compile(r"(?<![a-z])(?:[umcdk][VAW]h?|[AW]h|So[CH]|d[CK]|deg[CF])(?![a-z])")
+_TOKEN = re.compile(
+    r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|电[压流池芯]|温度|单体|[\u0410-\u044f]+|[^\W_]"
+)
 _CHIP_NUMBER = re.compile(r"(?i)(ina|isl|acs|pzem|bmv|lifepo)[-_]?(\d{3,5}|4)")
 _ACCENTS = str.maketrans("äáàãâéèêëíïóöõôúüçęąñ", "aaaaaeeeeiioooouucean")
 
@@ -123,16 +126,28 @@ def tokens_of(text: str) -> tuple[str, ...]:
 
 
 def _split(word: str) -> tuple[str, ...]:
-    if parts := _known_parts(word):
+    if parts := _known_parts(word) or _with_letter(word):
         return parts
-    for at, rest in ((1, word[1:]), (-1, word[:-1])):  # As in vbat and cellv.
-        letter = word[:at] if at > 0 else word[at:]
-        if letter in "vuitpa" and (rest in _CELL or rest in _BATTERY or rest in ("bus", "tot")):
-            return (letter, rest) if at > 0 else (rest, letter)
-    for at in range(2, len(word) - 4):
-        if word[at:] in _KINDS:
-            return word[:at], word[at:]
+    stems = [(word.removesuffix(unit), (unit,)) for unit in _GLUED_UNITS if word.endswith(unit)]
+    for text, end in ((word, ()), *stems):
+        parts = _known_parts(text) or _with_letter(text) or _after_unknown(text)
+        if parts and (parts[-1] in _KINDS or parts[-1] in _CELL or _with_letter(text)):
+            return *parts, *end
     return (word,)
+
+
+def _with_letter(word: str) -> tuple[str, ...]:
+    """As in vbat and cellv."""
+    for parts in ((word[:1], word[1:]), (word[:-1], word[-1:])):
+        letter, rest = sorted(parts, key=len)
+        if letter in _LETTERS and (rest in _CELL or rest in _BATTERY or rest in ("bus", "tot")):
+            return parts if rest != "ina" else ()
+    return ()
+
+
+def _after_unknown(word: str) -> tuple[str, ...]:
+    starts = (at for at in range(2, len(word) - 3) if word[at:] in _KINDS)
+    return next(((word[:at], word[at:]) for at in starts), ())
 
 
 @functools.lru_cache(maxsize=4096)
@@ -159,25 +174,50 @@ def meaning_of(levels: Sequence[str]) -> Meaning:
     # A lone letter is a unit after the quantity, and a name before it.
     spent = {n for n, token in enumerate(tokens) if n >= at and token in units}
     spent |= {at} if kind else set()
+    factor, places = _factor(tokens, at, of_cell and kind != "current")
+    spent |= places
+    scale = _scale(kind, own, {tokens[n] for n in spent if n != at or len(tokens[n]) > 1})
+    # A qualifier stands with the quantity's other words: low_barn_voltage is no low voltage.
+    unknown = [n for n in range(start, at) if _is_name(tokens[n])]
+    qualifiers = frozenset(tokens[max(unknown, default=start) :])
     nearest = [*reversed(tokens[: at + 1]), *tokens[at + 1 :]]
     role = next((t for t in nearest if t in _BATTERY or t in _FOREIGN or t in _CELL), "")
+    # Further up than its device's own name, a word such as solar names the site.
+    device = next((part for part in split[:level][::-1] if _is_telling(part)), ())
+    if role in _FOREIGN and role not in own and role not in device:
+        role = ""
     direction = next((_DIRECTIONS[token] for token in tokens[start:] if token in _DIRECTIONS), "")
     if not direction and level and len(split[level - 1]) == 1:
         direction = _DIRECTIONS.get(split[level - 1][0], "")
     return Meaning(
         kind=kind,
-        scale=_scale(kind, own, {tokens[n] for n in spent if n != at or len(tokens[n]) > 1}),
+        scale=(scale or 1) * factor if places else scale,
         degrees=next((_DEGREES[t] for t in tokens[at:] if t in _DEGREES), None),
         direction=direction,
         role="foreign" if role in _FOREIGN else role and "battery",
         of_cell=of_cell,
-        statistic=not own.isdisjoint(_STATISTICS),
-        setting=not own.isdisjoint(_SETTINGS)
+        statistic=not qualifiers.isdisjoint(_STATISTICS),
+        setting=not qualifiers.isdisjoint(_SETTINGS)
         or any(name.lower() in _SETTING_LEVELS for name in levels[1:]),
         tokens=tokens,
         start=start,
         identity=tuple(n for n, t in enumerate(tokens) if n not in spent and _tells_apart(t)),
     )
+
+
+def _factor(tokens: tuple[str, ...], at: int, numbered: bool) -> tuple[float, set[int]]:
+    """As in current_x10 and current_10mA, with its places. `numbered`: 10 may be a cell."""
+    for n in range(at + 1, len(tokens)):
+        if tokens[n] in ("10", "100", "1000"):
+            if tokens[n - 1] == "x":
+                return 1 / int(tokens[n]), {n - 1, n}
+            if not numbered and tokens[n + 1 : n + 2] in (("mv",), ("ma",)):
+                return int(tokens[n]), {n}
+    return 1.0, set()
+
+
+def _is_name(token: str) -> bool:
+    return len(token) > 2 and token.isalpha() and token not in _VOCABULARY
 
 
 def is_cell_word(token: str) -> bool:
@@ -197,23 +237,30 @@ def _tells_apart(token: str) -> bool:
     return token in _FOREIGN or token not in _VOCABULARY
 
 
+def _is_telling(tokens: tuple[str, ...]) -> bool:
+    return any(not (token.isdecimal() or token in _FILLERS) for token in tokens)
+
+
 def _quantity(split: list[tuple[str, ...]]) -> tuple[int, int, str]:
     """The level and the token that name the quantity, and its kind."""
-    telling = [
-        level
-        for level, tokens in enumerate(split)
-        if any(t in _KINDS or not (t.isdecimal() or t in _FILLERS) for t in tokens)
-    ][:-3:-1]
-    found = [(level, *hit) for level in telling if (hit := _named_in(split[level]))]
-    if found and len(split[found[0][0]][found[0][1]]) == 1 and found[1:]:
-        # Under `voltage/`, a lone letter names a phase or a channel.
-        adjacent = found[0][0] == found[1][0] + 1
-        if adjacent and found[1][2] in ("voltage", "current", "temperature"):
-            return found[1]
-    cells = [level for level in telling if not _CELL.isdisjoint(split[level])]
-    if found and (found[0][0] == telling[0] or not cells or found[0][2] not in ("power", "soc")):
-        return found[0]
-    return (cells or telling or [0])[0], 0, ""
+    telling = [n for n, tokens in enumerate(split) if _is_telling(tokens) or "soc" in tokens]
+    if not telling:
+        return 0, 0, ""
+    last, parent = telling[-1], telling[-2:][0]
+    own, above = _named_in(split[last]), _named_in(split[parent]) if parent < last else None
+    measured = above and above[1] in ("voltage", "current", "temperature")
+    if above and len(split[parent][above[0]]) == 1 and len(split[parent]) > 1:
+        above = None  # A letter in a serial number.
+    # Under `voltage/`, a lone letter names a phase or a channel.
+    if own and not (
+        above and measured and len(split[last]) == len(split[last][0]) == 1 == last - parent
+    ):
+        return last, *own
+    # Sites are often named power or energy.
+    if above and (measured or (parent and split[parent][above[0]] not in ("energy", "power"))):
+        return parent, *above
+    of_cell = not _CELL.isdisjoint(split[parent]) and _CELL.isdisjoint(split[last])
+    return parent if of_cell else last, 0, ""
 
 
 def _named_in(tokens: tuple[str, ...]) -> tuple[int, str] | None:
@@ -227,6 +274,8 @@ def _named_in(tokens: tuple[str, ...]) -> tuple[int, str] | None:
         for at, token in enumerate(tokens)
         if token in _LETTERS and not (token == "a" and at and tokens[at - 1] in _CELL)
     ]
+    if tokens[0] == "a" and tokens[-1].isdecimal():  # An analogue input.
+        return None
     leads = letters and letters[0][0] == 0 and tokens[0] != "a"  # As in v_bank_a.
     return letters[0 if leads else -1] if letters else None
 

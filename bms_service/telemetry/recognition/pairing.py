@@ -21,10 +21,11 @@ from bms_service.telemetry.recognition.layout import (
 )
 from bms_service.telemetry.recognition.names import is_cell_word, is_foreign
 from bms_service.telemetry.recognition.traffic import Channel
-from bms_service.telemetry.recognition.units import cell_scale
+from bms_service.telemetry.recognition.units import cell_scale, is_battery_sized, is_block
 from bms_service.telemetry.sources.diagnose import response
 
 _MOST_PAIRED = 400  # Of each kind, as every voltage is tried with every current.
+_MOST_NAMELESS = 12  # Channels on a device.
 _MOST_UNNAMED_V = 70.0  # A higher voltage is a battery's only if its name says so.
 
 
@@ -66,7 +67,7 @@ def named_layouts(
 
     A known layout gains its total voltage.
     """
-    readings = [c for c in channels if c.numbers and not (c.meaning.setting or c.meaning.statistic)]
+    readings = list(filter(_is_reading, channels))
     meters = [_Meter(layout.currents[0], known=layout) for layout in known]
     meters += _meters(readings)[:_MOST_PAIRED]
     strings, layouts = _strings(readings, meters)
@@ -80,15 +81,24 @@ def named_layouts(
         for string in strings[:_MOST_PAIRED]
         if not _pair_string(string, meters) and not _pair_unnamed(string, readings, meters)
     ]
+    _pair_nameless(readings, meters)
     foreign = []
+    signs = [c for c in channels if c.meaning.kind == "soc" or c.meaning.of_cell][:_MOST_PAIRED]
     for meter in meters:
         if meter.known:
             meter.known.total = meter.whole.first if meter.whole and meter.known.is_string else None
-        elif meter.strings or (meter.whole and _is_battery(meter)):
+        elif meter.strings or (meter.whole and _is_battery(meter, signs)):
             layouts.append(_layout(meter))
         elif meter.whole:
             foreign.append(meter.whole.first)
     return layouts, [channel for channel in unpaired if channel.meaning.of_cell], foreign
+
+
+def _is_reading(channel: Channel) -> bool:
+    """A mean over time will do, but not the mean cell, an extreme or a setting."""
+    meaning = channel.meaning
+    mean = not (meaning.of_cell or meaning.own.isdisjoint(("avg", "average", "mean")))
+    return bool(channel.numbers) and not meaning.setting and (mean or not meaning.statistic)
 
 
 def _is_voltage(channel: Channel) -> bool:
@@ -110,13 +120,15 @@ def _meters(readings: list[Channel]) -> list[_Meter]:
     meters = []
     for own in devices.values():
         own = [channel for channel in own if channel.meaning.kind == "current"] or own
+        own = [channel for channel in own if not channel.meaning.statistic] or own
         ways = {channel.meaning.direction: channel for channel in reversed(own)}
         plain = [channel for channel in own if not channel.meaning.direction]
         charge, out = ways.get("charge"), ways.get("discharge") or ways.get("load")
         if charge and out and _are_halves(charge, out, plain):
             meters.append(_Meter(out, charge))
         else:
-            meters += [_Meter(channel) for channel in plain or own[:1]]
+            liveliest = max(own, key=lambda channel: np.ptp(channel.values))
+            meters += [_Meter(channel) for channel in plain or [liveliest]]
     return meters
 
 
@@ -139,7 +151,15 @@ def _strings(readings: list[Channel], meters: list[_Meter]) -> tuple[list[_Gauge
             masked = _masked(channel)
             if "#" in masked:
                 shapes[masked].append(channel)
-    own_meter = {frozenset(identity(m.channel).items()): m for m in meters if not m.in_watts}
+    numbered: dict[tuple[str, ...], list[_Meter]] = defaultdict(list)
+    for meter in (meter for meter in meters if not meter.in_watts):
+        numbered[_numbers(meter.channel)].append(meter)
+
+    def own_meter(channel: Channel) -> _Meter | None:
+        gauge = _Gauge([channel], identity(channel))
+        near = [(d, m) for m in numbered[_numbers(channel)] if (d := _distance(gauge, m))]
+        return min(near, key=lambda pair: pair[0])[1] if near else None
+
     strings, layouts = [], []
     for shape, channels in shapes.items():
         at = _cell_position(shape, channels)
@@ -147,15 +167,25 @@ def _strings(readings: list[Channel], meters: list[_Meter]) -> tuple[list[_Gauge
         for channel in channels:
             families[channel.meaning.tokens[:at] + channel.meaning.tokens[at + 1 :]].append(channel)
         for family in families.values():
-            own = [own_meter.get(frozenset(identity(channel).items())) for channel in family]
-            if len(family) > 1 and all(own):
+            own = [own_meter(channel) for channel in family]
+            if all(own) and len(set(own)) == len(family) > 1:
                 currents = [m.channel for m in own if m and not (m.charge or m.known)]
-                if family[0].meaning.of_cell and len(currents) == len(family):
+                if not family[0].meaning.of_cell or len(currents) < len(family):
+                    continue
+                if not all(np.array_equal(c.values, currents[0].values) for c in currents):
                     keys = place("voltage", family) | place("current", currents)
                     layouts.append(Layout(family, currents, keys))
-            elif _are_cells(family):
+                    continue
+                meters[:] = [meter for meter in meters if meter not in own[1:]]  # They are one.
+            elif any(own) and is_block(family[0].typical) and not family[0].meaning.of_cell:
+                continue  # Such as a house battery with a shunt, and a starter with none.
+            if _are_cells(family):
                 strings.append(_Gauge(family, identity(family[0], [at]), True))
     return strings, layouts
+
+
+def _numbers(channel: Channel) -> tuple[str, ...]:
+    return tuple(token for token in channel.meaning.tokens if token.isdecimal())
 
 
 def _masked(channel: Channel) -> tuple[str, ...]:
@@ -184,15 +214,19 @@ def _are_cells(family: list[Channel]) -> bool:
     meaning, typical = family[0].meaning, np.array([channel.typical for channel in family])
     middle = float(np.median(typical))
     alike = np.abs(typical / middle - 1) < (0.25 if meaning.of_cell else 0.08)
-    if meaning.role == "foreign" or alike.mean() < (0.6 if meaning.of_cell else 1):
+    if (meaning.role == "foreign" and any(map(is_foreign, meaning.own))) or alike.mean() < (
+        0.6 if meaning.of_cell else 1
+    ):
         return False
     if meaning.of_cell and meaning.kind:
-        return cell_scale(middle) is not None or 10 < middle < 16
+        return cell_scale(middle, True) is not None or is_block(middle)
     if not meaning.kind:  # Counters and temperatures can have a cell's digits too.
+        if meaning.of_cell:
+            return len(family) > 1 and cell_scale(middle, True) is not None
         sized = cell_scale(middle) in (1, 1e-3) and (middle > 1000 or family[0].has_decimals)
-        return sized and len(family) >= (2 if meaning.of_cell else 3)
-    blocks = 10 < middle < 16 and not {"block", "blocks"}.isdisjoint(meaning.tokens)
-    return len(family) > 1 and (cell_scale(middle) is not None or blocks)
+        return sized and len(family) > 2
+    mains = 95 < middle < 255
+    return len(family) > 1 and not mains and (cell_scale(middle) is not None or is_block(middle))
 
 
 def _distance(gauge: _Gauge, meter: _Meter) -> tuple[int, ...] | None:
@@ -211,6 +245,7 @@ def _distance(gauge: _Gauge, meter: _Meter) -> tuple[int, ...] | None:
         extra.total() + lacking.total(),
         meter.in_watts,
         -shared,
+        meter.channel.meaning.statistic + gauge.first.meaning.statistic,
         meter.channel.meaning.direction != "" and not meter.charge,
         gauge.first.meaning.of_cell != gauge.is_cells,
         gauge.first.meaning.role != "battery",
@@ -257,7 +292,8 @@ def _pair_string(string: _Gauge, meters: list[_Meter]) -> bool:
         for meter in meters:
             distance = _distance(string, meter)
             adds_up = meter.whole and same_digits(total, meter.whole.first.typical, 0.02)
-            if meter.in_watts or meter.role == "foreign":
+            foreign = any(map(is_foreign, identity(meter.channel) - string.identity))
+            if meter.in_watts or (foreign and meter.role == "foreign"):
                 continue
             if distance is not None and (adds_up or _is_evident(string, meter)):
                 yield (0, *distance), meter, False
@@ -282,23 +318,54 @@ def _pair_unnamed(string: _Gauge, readings: list[Channel], meters: list[_Meter])
         channel
         for channel in readings
         if not channel.meaning.kind and shared_levels(string.first, channel) >= depth
-        if np.ptp(channel.values) > 0.3 * np.abs(channel.values).max()
+        if not any(token.isdecimal() for token in string.identity - identity(channel))
+        if not _is_steady(channel)
     ]
     if not (found := [c for c in unnamed[:_MOST_PAIRED] if _answers(string.first, c)]):
         return False
-    smallest = min(found, key=lambda channel: abs(channel.typical))  # The power is larger.
-    meters.append(_Meter(smallest, strings=(string,), doubtful=True))
+    # Of those that are as close, the larger is the power.
+    best = min(found, key=lambda c: (-shared_levels(string.first, c), abs(c.typical)))
+    meters.append(_Meter(best, strings=(string,), doubtful=True))
     return True
 
 
-def _is_battery(meter: _Meter) -> bool:
-    """Whether a voltage and a current with no cells are a battery's."""
+def _pair_nameless(readings: list[Channel], meters: list[_Meter]) -> None:
+    """On a device with no telling name at all: a battery's voltage that answers a neighbour."""
+    devices: dict[tuple[str, ...], list[Channel]] = defaultdict(list)
+    for channel in readings:
+        devices[tuple(channel.levels[:-1])].append(channel)
+    paired = [m.channel for m in meters if m.whole or m.strings or m.known]
+    for own in (own for own in devices.values() if 1 < len(own) <= _MOST_NAMELESS):
+        voltages = [c for c in own if c.meaning.kind in ("", "voltage") and _is_steady(c)]
+        currents = [c for c in own if c.meaning.kind in ("", "current") and not _is_steady(c)]
+        pairs = [(v, c) for v in voltages if is_battery_sized(v.typical) for c in currents]
+        if not pairs or any(shared_levels(own[0], channel) for channel in paired):
+            continue
+        if found := [pair for pair in pairs if _answers(*pair)]:
+            voltage, current = min(found, key=lambda pair: abs(pair[1].typical))
+            meters.append(
+                _Meter(current, whole=_Gauge([voltage], identity(voltage)), doubtful=True)
+            )
+
+
+def _is_steady(channel: Channel) -> bool:
+    return bool(np.ptp(channel.values) <= 0.15 * np.abs(channel.values).max())
+
+
+def _is_battery(meter: _Meter, signs: list[Channel]) -> bool:
+    """Whether a voltage and a current with no cells are a battery's.
+
+    `signs` are channels that only a battery has.
+    """
     assert meter.whole
     voltage = meter.whole.first
     roles = {voltage.meaning.role, meter.role}
-    if "foreign" in roles:
+    if any(map(is_foreign, voltage.meaning.own)) and voltage.meaning.role == "foreign":
         return False
-    if "battery" in roles:
+    beside = any(identity(c) == meter.whole.identity and shared_levels(c, voltage) for c in signs)
+    if "foreign" in roles and not beside and voltage.meaning.role != "battery":
+        return False
+    if "battery" in roles or beside:
         return voltage.typical > 1
     high = voltage.typical * (voltage.meaning.scale or 1) > _MOST_UNNAMED_V
     mains = 95 < voltage.typical < 255 or voltage.has_decimals
@@ -319,6 +386,8 @@ def _layout(meter: _Meter) -> Layout:
     ):
         doubts.append(f"how its {len(modules)} strings share the current, so it is read as a whole")
         voltages = []
+    if voltages and not (whole or voltages[0].meaning.of_cell) and is_block(voltages[0].typical):
+        doubts.append(f"that its {len(voltages)} blocks are in series")
     total, voltages = (whole, voltages) if voltages else (None, [whole] if whole else [])
     keys: dict[str, Any] = place("voltage", voltages) | place("current", [meter.channel])
     if meter.charge:

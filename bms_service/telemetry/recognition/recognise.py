@@ -113,8 +113,9 @@ def _choices(layout: Layout) -> list[str]:
     own_words = [token for token in identity(current) & identity(voltage) if token not in spoken]
     if current.entity and current.entity.device:
         levels = [current.entity.device]
-    short = "-".join([*levels[-2:], *own_words][-3:])
-    return [short, "-".join([*levels, *own_words])]
+    in_topic = [level for level in levels if level in current.topic.split("/")] or levels
+    choices = (in_topic[-2:], levels[-2:], levels)
+    return ["-".join([*choice, *own_words[-3:]]) for choice in choices]
 
 
 def _clean(name: str) -> str:

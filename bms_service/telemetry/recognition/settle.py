@@ -96,11 +96,22 @@ class _Draft:
             self.keys |= surroundings.clock(layout, self.traffic)
         if not (source.hold_s or self.source.time_path):
             self._add(*surroundings.pace(layout, self.traffic))
-        word = surroundings.state_word(self.nearby)
-        if word and not layout.charge and len(layout.currents) == 1:
-            words = set(word.texts) | set(word.numbers)
-            if layout.currents[0].values.min() >= 0 and (not source.preset or len(words) > 1):
-                self.keys |= place("direction", [word])
+        if not layout.charge and not layout.currents[1:] and layout.currents[0].values.min() >= 0:
+            self._read_direction()
+
+    def _read_direction(self) -> None:
+        """A current that was never negative takes its sign from a state, if the voltage agrees."""
+        for channel in surroundings.directions(self.nearby):
+            keys: dict[str, Any] = place("direction", [channel])
+            keys["invert_current"] = self.source.traits.charge_positive
+            cells = self._decode(self.keys | keys).values()
+            seen = [response(cell["voltage_v"], cell["current_a"]) for cell in cells]
+            varies = len({*channel.texts, *channel.numbers}) > 1
+            wrong = agreed(seen).reversed if seen else True
+            confirmed = wrong is False or (wrong is None and surroundings.state_of(channel))
+            if confirmed and not agreed(seen).unsigned and (varies or not self.source.preset):
+                self.keys |= keys
+                return
 
     def battery(self, capacity_ah: float | None) -> Battery:
         layout = self.layout
@@ -207,7 +218,7 @@ class _Draft:
         if not one_signed and seen and seen.unsigned:
             seen = None
         reverse, why, battery.sign_proven = self._evidence(seen, raw, one_signed)
-        self.keys["invert_current"] = reverse
+        self.keys["invert_current"] = reverse != source.invert_current
         text = f"positive is {'charge' if reverse != traits.charge_positive else 'discharge'}"
         if self.layout.charge:
             text = "two unsigned currents, " + ("swapped" if reverse else "discharge less charge")
@@ -237,10 +248,9 @@ class _Draft:
         if flow and (trend := surroundings.charge_trend(self.nearby)):
             moved = "rose" if trend[1] > 0 else "fell"
             return trend[1] * flow > 0, f"{trend[0].name} {moved} meanwhile", True
-        word = surroundings.state_word(self.nearby)
-        if flow and word and len(set(word.texts)) == 1 and "ing" in word.texts[0].lower():
-            discharging = word.texts[0].lower().startswith("dis")
-            return discharging != (flow > 0), f"{word.name} says {word.texts[0]}", True
+        for word in surroundings.directions(self.nearby) if flow else ():
+            if len(set(word.texts)) == 1 and (state := surroundings.state_of(word)):
+                return flow not in state, f"{word.name} says {word.texts[0]}", True
         source, current = self.source, self.layout.currents[0]
         if source.preset and not source.traits.by_wiring:
             return (

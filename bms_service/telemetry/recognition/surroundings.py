@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -22,39 +23,56 @@ _NOT_THE_CELLS = re.compile(
     r"|sink|radiator|ambient|env|environment|outside|outdoor|room|dew|controller|balancer)\b"
 )
 _CLOCKS = re.compile(r"(?i)time|timestamp|ts|datetime|date_time|epoch|time_s|time_ms|utc")
+_STATES = re.compile(r"(?i)(dis)?charg(e|ing)|(ent)?laden|d?chg|dsg")
 _SILENT_S = 900.0
 
 
 def nearby(layout: Layout, layouts: list[Layout], traffic: Traffic) -> list[Channel]:
     """The device's other channels, the closest first. None is closer to another battery."""
     current, taken = layout.currents[0], {c for each in layouts for c in each.channels}
-    rivals = [other.currents[0] for other in layouts if other is not layout]
-    rivals = [rival for rival in rivals if shared_levels(rival, current)]
+    rivals = [each for each in layouts if shared_levels(each.currents[0], current)]
+    names = {each: identity(each.currents[0]) & identity(each.voltages[0]) for each in rivals}
+    ours = identity(current) & identity(layout.voltages[0])
+    parent = current.meaning.tokens[: current.meaning.start]
 
-    def distance(channel: Channel, anchor: Channel) -> tuple[int, int, int]:
-        ours, theirs = identity(anchor), identity(channel)
-        return (ours - theirs).total(), -shared_levels(channel, anchor), (theirs - ours).total()
+    def distance(channel: Channel, owner: Layout) -> tuple[int, int, int]:
+        name, theirs = names.get(owner, ours), identity(channel)
+        shared = shared_levels(channel, owner.currents[0])
+        # As numbered probes are common, a number counts only in the same place.
+        words = zip(channel.meaning.tokens, owner.currents[0].meaning.tokens, strict=False)
+        alike = sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], words))
+        return (name - theirs).total(), -shared, -alike
 
     def belongs(channel: Channel) -> bool:
         if channel in taken:
             return False
-        ours, theirs = identity(current), identity(channel)
+        theirs = identity(channel)
         lacking, extra = ours - theirs, theirs - ours
         if not shared_levels(channel, current):
             return bool(ours) and not (lacking or extra)
         if channel.topic != current.topic:
-            words = [token for token in extra if not token.isdecimal()]
             unnamed = channel.meaning.role != "battery" and not _is_probe_chip(channel)
-            apart = shared_levels(channel, current) < len(current.levels) - 1
-            if (lacking and extra) or any(map(is_foreign, extra)) or (words and unnamed and apart):
+            apart = channel.meaning.tokens[: len(parent)] != parent
+            if (lacking and extra) or any(map(is_foreign, extra)):
                 return False
-        return all(distance(channel, current) <= distance(channel, rival) for rival in rivals)
+            if unnamed and apart and not all(token.isdecimal() for token in extra):
+                return False
+        own = distance(channel, layout)
+        return all(own <= distance(channel, rival) for rival in rivals)
 
-    return sorted(filter(belongs, traffic.channels), key=lambda channel: distance(channel, current))
+    def closeness(channel: Channel) -> tuple[int, ...]:
+        extra = identity(channel) - ours
+        return *distance(channel, layout)[:2], sum(not token.isdecimal() for token in extra)
+
+    return sorted(filter(belongs, traffic.channels), key=closeness)
 
 
 def _is_probe_chip(channel: Channel) -> bool:
     return bool(re.search(r"(?i)ds18|ntc|probe", channel.name))
+
+
+def _unshared(channel: Channel, other: Channel) -> list[str]:
+    return [token for token in channel.meaning.tokens if token not in other.meaning.tokens]
 
 
 def probe(layout: Layout, channels: list[Channel]) -> tuple[Keys, list[Fact]]:
@@ -63,16 +81,14 @@ def probe(layout: Layout, channels: list[Channel]) -> tuple[Keys, list[Fact]]:
         channel
         for channel in channels
         if channel.meaning.kind == "temperature" and channel.numbers
-        if not channel.meaning.setting and channel.meaning.role != "foreign"
-        if not _NOT_THE_CELLS.search(" ".join(channel.meaning.tokens[-5:]))
+        if not channel.meaning.setting
+        if not any(map(is_foreign, _unshared(channel, layout.currents[0])))
+        if not _NOT_THE_CELLS.search(" ".join(_unshared(channel, layout.currents[0])))
         if temperature_unit(channel)
     ]
     if not probes:
         return {}, []
-    # An input with no probe often reads 0.
-    best = min(
-        probes, key=lambda c: (not c.typical, "battery" not in c.meaning.own, c.meaning.statistic)
-    )
+    best = min(probes, key=_unsuitability)
     keys: Keys = place("temperature", [best])
     parents = [cell.levels[:-1] for cell in layout.voltages]
     own = [p for p in probes if p.levels[:-1] in parents and p.levels[-1] == best.levels[-1]]
@@ -82,9 +98,19 @@ def probe(layout: Layout, channels: list[Channel]) -> tuple[Keys, list[Fact]]:
     keys |= {"temperature_unit": degrees, "temperature_scale": scale}
     unit = f"{degrees}" if scale == 1 else f"steps of {scale:g} {degrees}"
     facts = [] if certain else [Fact("temperature", f"taken to be in {unit}, by its size", False)]
-    if best.meaning.role != "battery" and _is_probe_chip(best):
+    outside = shared_levels(best, layout.currents[0]) < min(
+        shared_levels(layout.voltages[0], layout.currents[0]), len(best.topic.split("/"))
+    )
+    if best.meaning.role != "battery" and (outside or re.search(r"(?i)ds18", best.name)):
         facts.append(Fact("temperature", f"that {best.name} is on the battery", False))
     return keys, facts
+
+
+def _unsuitability(probe: Channel) -> tuple[bool, ...]:
+    """An input with no probe often reads 0, and a BMS's own temperature is its board's."""
+    own = probe.meaning.own
+    of_cells = probe.meaning.of_cell or (probe.meaning.role == "battery" and "bms" not in own)
+    return not probe.typical, "bms" in own, not of_cells, probe.meaning.statistic
 
 
 def clock(layout: Layout, traffic: Traffic) -> Keys:
@@ -138,18 +164,22 @@ def _beside(channel: Channel, traffic: Traffic) -> Iterator[str]:
     return (topic for topic in traffic.topics if topic.startswith(parent))
 
 
-def state_word(channels: list[Channel]) -> Channel | None:
-    """A channel that says whether the battery charges. A switch named `charging` does not."""
+def directions(channels: list[Channel]) -> Iterator[Channel]:
+    """The channels that may say whether the battery charges."""
     for channel in channels:
-        words = set(channel.texts)
-        flag = re.fullmatch(r"(?i)is_?charging", channel.levels[-1])
-        flagged = flag and words | set(map(str, channel.numbers))
-        if flagged and all(map(direction_of, flagged)):
-            return channel
-        named = any(re.search(r"(?i)^(dis)?charg(e|ing)$|^(ent)?laden$", word) for word in words)
-        if named and all(map(direction_of, words)) and channel.meaning.role != "foreign":
-            return channel
-    return None
+        said = {*channel.texts, *map(str, channel.numbers)}
+        if not (said and all(map(direction_of, said))) or any(map(is_foreign, channel.meaning.own)):
+            continue
+        # A switch that allows charging has the same name as a flag, and is nearly always on.
+        named = re.fullmatch(r"(?i)(is_?)?charging|dir|direction", channel.levels[-1])
+        if state_of(channel) or (named and 1.0 in map(direction_of, said)):
+            yield channel
+
+
+def state_of(channel: Channel) -> set[float]:
+    """The directions that a channel gives in words: 1 for discharge, and -1 for charge."""
+    words = (word for word in set(channel.texts) if _STATES.fullmatch(word))
+    return {direction for word in words if (direction := direction_of(word))}
 
 
 def charge_trend(channels: list[Channel]) -> tuple[Channel, float] | None:

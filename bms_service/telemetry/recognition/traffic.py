@@ -34,15 +34,14 @@ _LABEL_KEYS = re.compile(
     r"(?i)(cell|pack|bat|batt|battery|bms|module|device|sensor|channel|ch|node|slave)?_?"
     r"(id|name|index|idx|n|no|nr|num|number|addr|address|path|key|label|type|sn|serial|mac)?"
 )
-_UNIT_KEYS = ("unit", "units", "$unit", "unit_of_measurement", "uom")
-_UNITS = {
-    **{unit: ("voltage", scale) for unit, scale in (("v", 1), ("vdc", 1), ("mv", 1e-3))},
-    **{unit: ("current", scale) for unit, scale in (("a", 1), ("adc", 1), ("ma", 1e-3))},
-    **{unit: ("power", scale) for unit, scale in (("w", 1), ("kw", 1e3), ("mw", 1e-3))},
-    **{unit: ("capacity", scale) for unit, scale in (("ah", 1), ("mah", 1e-3))},
-    **dict.fromkeys(("c", "f", "k"), ("temperature", 1)),
-    **dict.fromkeys(("wh", "kwh", "hz", "va", "s", "ω", "mω", "dbm"), ("other", 1)),
-}
+_UNIT_KEYS = ("unit", "units", "$unit", "unit_of_measurement", "uom", "u")
+_BASE_UNITS = {"v": "voltage", "a": "current", "w": "power", "ah": "capacity"}
+_UNIT = re.compile(r"(\d*\.?\d+)? ?([umcdk]?)(v|ah|a|w|[cfk])(?:dc)?")
+_PREFIXES = {"": 1.0, "u": 1e-6, "m": 1e-3, "c": 0.01, "d": 0.1, "k": 1e3}
+_SPELLED_OUT = re.compile(
+    r"°|^deg(rees?)? ?|(?<=[vawcfk])(olts?|mps?|mperes?|atts?|el|elsius|ahrenheit|elvin)$"
+)
+_OTHER_UNITS = ("wh", "kwh", "hz", "va", "s", "ω", "mω", "dbm")
 
 
 class Step(NamedTuple):
@@ -104,15 +103,14 @@ class Channel:
             elif isinstance(key, int):
                 text += f"[{key}]"
             elif key is not None:
-                text += "." * bool(text) + re.sub(r"[][{}.$]", "*", key)
+                text += "." * bool(text) + re.sub(r"[][{}.$\x00-\x1f]", "*", key)
         return text
 
     @functools.cached_property
     def meaning(self) -> Meaning:
         """From its own name, unless discovery or a stated unit knows better."""
         meaning, entity = meaning_of(self.levels), self.entity
-        unit = (entity.unit if entity and entity.unit else self.unit).strip("° ").lower()
-        kind, scale = _UNITS.get(unit, ("", None))
+        kind, scale, degrees = _unit(entity.unit if entity and entity.unit else self.unit)
         if entity:
             named = meaning_of([entity.device, entity.name])
             if kind and not named.kind:
@@ -130,7 +128,6 @@ class Channel:
             meaning = meaning._replace(
                 identity=tuple(n for n in meaning.identity if n < meaning.start)
             )
-        degrees = unit.upper() if kind == "temperature" else None
         scale *= entity.factor if entity else 1
         return meaning._replace(kind=kind, scale=scale, degrees=degrees)
 
@@ -230,6 +227,17 @@ class Traffic:
             channel.unit = channel.unit or units.get(channel.topic, beside)
 
 
+def _unit(text: str) -> tuple[str, float | None, str | None]:
+    """Its kind, its scale, and a temperature's degrees."""
+    text = _SPELLED_OUT.sub("", text[:20].strip().lower().replace("µ", "u").replace("milli", "m"))
+    if not (found := _UNIT.fullmatch(text)):
+        return ("other", 1.0, None) if text in _OTHER_UNITS else ("", None, None)
+    scale = (float(found[1] or 1) or 1) * _PREFIXES[found[2]]
+    if kind := _BASE_UNITS.get(found[3]):
+        return kind, scale, None
+    return "temperature", scale, found[3].upper()
+
+
 def _document(payload: bytes) -> Any:
     try:
         return (
@@ -266,10 +274,12 @@ def _leaves(
     if isinstance(node, str) and len(items := items_of(node)) > 2:
         node = items if all(map(written_number, items)) else node
     if isinstance(node, dict):
-        stated = next((node[k] for k in node if k.lower() in _UNIT_KEYS), "")
+        named = [k for k in node if k.lower() in _UNIT_KEYS and isinstance(node[k], str)]
+        named = [k for k in named if not written_number(node[k])]
+        stated = node[named[0]] if named else ""
         for key, child in node.items():
-            if key and key.lower() not in _UNIT_KEYS:
-                own = str(stated) if key.lower() in ("value", "values", "val", "v") else ""
+            if key and key not in named:
+                own = stated if key.lower() in ("value", "values", "val", "v") else ""
                 heat = unit if unit.startswith("°") and "temperature" in tokens_of(key) else ""
                 # Tasmota states one unit for all its probes.
                 degrees = f"°{node['TempUnit']}" if "TempUnit" in node else ""

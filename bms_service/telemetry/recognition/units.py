@@ -10,11 +10,13 @@ from bms_service.telemetry.recognition.layout import Layout, aligned, same_digit
 from bms_service.telemetry.recognition.traffic import Channel
 from bms_service.telemetry.sources.diagnose import Response
 
-_CELL_V = (1.0, 4.8)
+_CELL_V = (1.6, 4.8)
+_BLOCK_V = (10.0, 16.0)
 # Where batteries of the usual sizes work. A reading with no unit is put into the first that fits.
 _BATTERY_V = ((11.5, 14.8), (46, 58.5), (23, 29.5), (2.9, 4.3), (5, 70), (1, 5), (70, 1000))
 # How often bridges send each unit of current, with decimals and without.
 _CURRENT_PRIOR = {1.0: (0.85, 0.3), 0.1: (0.0, 0.15), 0.01: (0.0, 0.15), 1e-3: (0.15, 0.4)}
+_MOST_A = 1500.0
 _USUAL_V_PER_C = 0.09  # A cell's resistance times its capacity.
 
 
@@ -29,8 +31,18 @@ def spelled(scale: float, symbol: str) -> str:
     return names.get(scale, f"steps of {scale:g} {symbol}")
 
 
-def cell_scale(typical: float) -> float | None:
-    return next((s for s in (1, 1e-3, 0.01, 1e-4) if _CELL_V[0] < typical * s < _CELL_V[1]), None)
+def cell_scale(typical: float, named: bool = False) -> float | None:
+    """Finer units are only for what is `named` a cell: a battery's mV would pass for them."""
+    scales = (1, 1e-3, 0.01, *((1e-4, 1e-6) if named else ()))
+    return next((s for s in scales if _CELL_V[0] < typical * s < _CELL_V[1]), None)
+
+
+def is_block(typical: float) -> bool:
+    return any(_BLOCK_V[0] < typical * scale < _BLOCK_V[1] for scale in (1, 1e-3))
+
+
+def is_battery_sized(typical: float) -> bool:
+    return any(low < typical * scale < high for low, high in _BATTERY_V[:4] for scale in (1, 1e-3))
 
 
 def _stated(channel: Channel) -> Unit | None:
@@ -41,15 +53,16 @@ def _stated(channel: Channel) -> Unit | None:
     return Unit(channel.meaning.scale, f"{'the bridge' if channel.unit else where} says so")
 
 
-def voltage_unit(channels: Sequence[Channel], cell_v: float | None = None) -> Unit:
-    """`cell_v` is what the bridge gives elsewhere for a cell of this battery."""
+def voltage_unit(channels: Sequence[Channel]) -> Unit:
     first, typical = channels[0], float(np.median([channel.typical for channel in channels]))
     stated = _stated(first)
     if stated and 1 < typical * stated.scale < (16 if channels[1:] else 1500):
         return stated
     if first.has_decimals and typical < 1000:
         return Unit(1.0, "its size")
-    if (channels[1:] or first.meaning.of_cell) and (scale := cell_scale(typical)):
+    if channels[1:] and is_block(typical):
+        return Unit(1e-3 if typical > 1000 else 1.0, "its size")
+    if (channels[1:] or first.meaning.of_cell) and (scale := cell_scale(typical, True)):
         return Unit(scale, "its size")
     if typical < 70:
         return Unit(1.0, "its size")
@@ -68,13 +81,14 @@ def current_unit(
 ) -> Unit:
     """`seen` is for the current as it is sent."""
     current = layout.currents[0]
-    if stated := _stated(current):
+    peak = max(float(np.abs(c.values).max()) for c in filter(None, (current, layout.charge)))
+    stated = _stated(current)
+    if stated and (peak * stated.scale < _MOST_A or current.meaning.kind == "power"):
         return stated
     if current.meaning.kind == "power":
         return Unit(1.0, "watts are usual", False)
     if witnessed := _witnessed(current, nearby, battery_v):
         return witnessed
-    peak = max(float(np.abs(c.values).max()) for c in filter(None, (current, layout.charge)))
     ohm = seen.ohm if seen and seen.reversed is not None else None
     whole = not current.has_decimals
     # Whole amps go with volts, and a raw register with other raw registers.

@@ -14,8 +14,8 @@ _FAILURE_WORDS = frozenset(("", "nan", "-nan", "none", "null", "unknown", "unava
 _WRITTEN = re.compile(r"\s*([-+]?\d{1,15}(?:[.,]\d{1,15})?) ?(m?[VAW]|°?[CF]|K|%)?\s*")
 _PAIR = re.compile(r"(?<![\w.])([A-Za-z_]\w{0,63}) ?[=:] ?([^\s,;&=]{1,64})")
 _DIRECTIONS = (
-    (re.compile(r"dis.?ch|dsg|entlad|not.charg|^(false|off|0|0\.0)$"), 1.0),
-    (re.compile(r"charg|chg|laden|bulk|absor|float|^(true|on|1|1\.0)$"), -1.0),
+    (re.compile(r"dis.?ch|dchg|dsg|entlad|not.charg|^(out|false|off|0|0\.0)$"), 1.0),
+    (re.compile(r"charg|chg|laden|bulk|absor|float|^(in|true|on|1|1\.0)$"), -1.0),
     (re.compile(r"idle|stand.?by|stationary|rest|full"), 1.0),
 )
 

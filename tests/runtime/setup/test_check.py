@@ -1,29 +1,22 @@
 import asyncio
 import json
+import re
 import socket
 import subprocess
 import tomllib
 
 import numpy as np
 import pytest
-from typer import Typer
-from typer.testing import CliRunner
 
-from bms_service.cli.check import command
+from bms_service.cli import replay
+from bms_service.errors import UserError
+from bms_service.runtime.config import load_config
 from bms_service.runtime.mqtt.connection import connect
 from bms_service.runtime.mqtt.settings import MqttSettings
 from testbed.support import BMS, DATA, bms, needs_data
+from tests.runtime.setup.support import check, save
+from tests.telemetry.recognition.bridges import BRIDGES, messages
 from tests.telemetry.sources.dialects import DEVICES, START_S, Dialect
-
-
-def check(*arguments):
-    app = Typer()
-    app.command()(command)
-    done = CliRunner().invoke(
-        app, [str(argument) for argument in arguments], catch_exceptions=False
-    )
-    assert done.exit_code == ("Problem" in done.stdout), done.output
-    return done.stdout
 
 
 def pasted(report):
@@ -140,10 +133,10 @@ def test_noise_at_rest_accuses_nothing(tmp_path):
     ],
 )
 def test_it_guesses_a_mapping_for_an_unknown_bridge(write, tmp_path):
-    def messages(_, v, a, __):
+    def encoded(_, v, a, __):
         return [(topic, json.dumps(value).encode()) for topic, value in write(v, a).items()]
 
-    path = recording(tmp_path, messages, pulses())
+    path = recording(tmp_path, encoded, pulses())
     assert "3.739 to 3.894 V, 0.1 to 2 A" in cured(tmp_path, path, check(path))
 
 
@@ -198,6 +191,101 @@ def test_live_it_wakes_a_victron_and_notices_a_dead_bridge(mosquitto):
         "esphome-jk-bms",
     }
     assert status == 1
+
+
+LFP = "--profile", "lfp"
+
+
+@pytest.mark.parametrize(
+    ("rest_v", "flags", "words"),
+    [
+        (3.32, ("--capacity-ah", 3), "Fix: give --profile lfp "),
+        (3.32, ("--capacity-ah", 3, "--profile", "li-ion"), "unless the battery really is nearly"),
+        (4.08, ("--capacity-ah", 3, *LFP), "Fix: give --profile li-ion "),
+        (3.9, ("--capacity-ah", 3000), "3000 Ah looks like mAh"),
+        (52.8, ("--capacity-ah", 3, *LFP, "--cells-in-series", 15), "--cells-in-series 16"),
+    ],
+)
+def test_check_and_replay_give_the_same_advice(rest_v, flags, words, tmp_path, capsys):
+    time_s, _, current_a = pulses()
+    path = table(tmp_path, time_s, rest_v * (1 - 0.005 * current_a), current_a)
+    report = check(path, *flags)
+    assert words in report
+    pairs = zip(flags[::2], flags[1::2], strict=True)
+    try:
+        replay.command([path], **{flag[2:].replace("-", "_"): value for flag, value in pairs})
+        printed = "".join(capsys.readouterr())
+    except UserError as error:  # No sample was usable.
+        printed = str(error)
+    assert all(line in printed for line in re.search(r"(Problem.*)\n  (Fix.*)", report).groups())
+
+
+def test_a_large_bank_under_a_light_load_is_not_in_milliamp_hours(tmp_path):
+    time_s, _, current_a = pulses()
+    path = table(tmp_path, time_s, 3.3003 - 0.0005 * current_a, 10 * current_a)
+    assert "No problem" in check(path, *LFP, "--capacity-ah", 1120)
+
+
+def test_a_steps_first_row_may_have_the_old_voltage(tmp_path):
+    time_s, voltage_v, current_a = pulses(20)
+    path = table(tmp_path, time_s[1:], voltage_v[:-1], 2 * current_a[1:])
+    assert "No problem" in check(path, "--capacity-ah", 3)
+
+
+def test_a_tables_fix_is_a_flag(tmp_path):
+    time_s, voltage_v, current_a = pulses()
+    (path := tmp_path / "log.csv").write_text(
+        "time,voltage,I\n" + "".join(map("{},{},{}\n".format, time_s, voltage_v, 1000 * current_a))
+    )
+    report = check(path, "--capacity-ah", 3)
+    assert "--column current_ma=I" in report
+    assert "[[sources]]" not in report
+    assert "No problem" in check(path, "--capacity-ah", 3, "--column", "current_ma=I")
+
+
+def test_too_small_a_capacity_is_not_called_milliamps(tmp_path):
+    time_s, _, current_a = pulses()
+    samples = time_s, 3.31 - 0.005 * current_a, 20 * current_a
+    report = check(recording(tmp_path, own_format, samples), *LFP, "--capacity-ah", 3)
+    assert "correct the capacity of 3 Ah" in report
+    assert "current_scale" not in report
+
+
+def two_packs(folder):
+    write = BRIDGES["packs by suffix"].write
+    return save(folder / "traffic.txt", messages(write))
+
+
+def test_what_it_prints_for_an_unread_lfp_battery_is_right_when_pasted(tmp_path):
+    report = check(path := two_packs(tmp_path))
+    assert "No problem" not in report
+    (config := tmp_path / "bms.toml").write_text(pasted(report))
+    assert {table.profile for table in load_config(config).packs.values()} == {"lfp"}
+    assert "No problem" in check(path, "--config", config, "--capacity-ah", 100)
+
+
+@pytest.mark.parametrize(
+    ("topic", "words"),
+    [("e/cell{cell}_bms1", "does not read this source"), ("e/cell{cell}", "more than one battery")],
+)
+def test_a_configuration_that_misses_or_mixes_a_battery(topic, words, tmp_path):
+    keys = f'pack="p"\nvoltage_topic="{topic}"\ncurrent_topic="e/current_bms1"\ninvert_current=true'
+    (config := tmp_path / "bms.toml").write_text(f"[[sources]]\n{keys}")
+    assert re.search(f"Problem.*{words}", check(two_packs(tmp_path), "--config", config, *LFP))
+
+
+def test_a_meter_with_no_sign_is_not_told_to_invert(tmp_path):
+    (config := tmp_path / "bms.toml").write_text('[[sources]]\npreset="diybms"\ndevice="emon/pzem"')
+    report = check(
+        recording(tmp_path, Dialect("diybms-pzem").messages, pulses()), "--config", config
+    )
+    assert "has no sign" in report
+    assert "invert" not in report
+
+
+def test_a_configuration_given_as_the_file(tmp_path):
+    with pytest.raises(UserError, match="--config"):
+        check(tmp_path / "bms.toml")
 
 
 def test_a_silent_broker(mosquitto):

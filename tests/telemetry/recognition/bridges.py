@@ -79,7 +79,7 @@ HOUSEHOLD = {
     "roof/pv/voltage": 38.2,
     "roof/pv/current": 6.1,
     "weather/temperature": 3.0,
-    "weather/rain": [2.5, 3.5, 0.4],
+    "weather/rain": {"mm": [2.5, 3.5, 0.4]},
     "bms/old/1/state": {"pack": "old", "time_s": 1.0, "voltage_v": 3.3, "current_a": 1.0},
 }
 
@@ -317,6 +317,31 @@ BRIDGES = {
             | {"s/sensor/attic_temperature/state": 35.0, "s/sensor/garage_current_power/state": 9}
         ),
         (1,),
+    ),
+    "a site named solar": Bridge(
+        lambda n: {"solar/store/volts": n.v, "solar/store/amps": n.a, "solar/store/tempc": n.c},
+        (1,),
+        True,
+    ),
+    "factors in the names": Bridge(
+        lambda n: {"r/s": {"cell_uV": [1000 * mv for mv in n.mv], "current_100mA": round(10 * n.a)}}
+    ),
+    "chinese": Bridge(lambda n: {"电池/电压": n.v, "电池/电流": n.a, "电池/温度": n.c}, (1,), True),
+    "analogue inputs": Bridge(lambda n: {"adc/1": {"a0": n.v, "a1": -n.a, "a2": 7}}, (1,)),
+    "the current with every cell": Bridge(
+        lambda n: (
+            each("p/1/cells/{}", [{"voltage": v, "current": -n.a} for v in n.cells])
+            | {"p/1/voltage": n.v, "p/1/current": -n.a}
+        )
+    ),
+    "cells that take turns": Bridge(
+        lambda n: [*(("r/cell", {"cell": k, "mv": mv}) for k, mv in enumerate(n.mv)), ("r/i", n.a)]
+    ),
+    "a flag for charging": Bridge(
+        lambda n: {"b/s": {"volts": n.v, "amps": abs(n.a), "charging": n.a < 0}}, (1,), charges=True
+    ),
+    "a starter with no shunt": Bridge(
+        lambda n: each("van/battery{}/voltage", [n.v, 12.7]) | {"van/battery1/current": n.a}, (1,)
     ),
     "packs in a list": Bridge(
         lambda n: {

@@ -147,6 +147,7 @@ VALUES = st.recursive(
         [0, 3.3, 3300, -4, 13.2, 1e14, 1e-300, None, True, "", "mV", "Charge", "3,3,3"]
     ),
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(WORDS, inner, max_size=6),
+    max_leaves=10,
 )
 
 

@@ -225,3 +225,57 @@ def test_a_dead_probe_is_forgotten():
     first, second = decoder.take()["temperature_c"]
     assert first == 20
     assert math.isnan(second)
+
+
+@pytest.mark.parametrize("apart_s", [0.01, -0.01, 2.0])
+def test_two_unsigned_currents_stay_in_step(apart_s):
+    decoder, topic = decoder_for("mpp-solar"), "inverter/status/battery_{}/value".format
+    sent = []
+    for turn in range(10):
+        net_a = 7 if turn % 2 else -3
+        sent.append((10 * turn, topic("voltage"), 52.0))
+        sent.append((10 * turn + 0.02, topic("discharge_current"), max(net_a, 0)))
+        sent.append((10 * turn + 0.02 - apart_s, topic("charging_current"), max(-net_a, 0)))
+    del sent[11]
+    for at_s, name, value in sorted(sent):
+        send(decoder, name, value, at_s)
+    assert [row[2] for row in rows(decoder)][-5:] == [7, -3, 7, -3, 7]
+
+
+def test_a_source_that_never_repeats_pauses_in_a_silence_and_forgets_nothing():
+    decoder = decoder_for("ha-statestream")
+    send(decoder, "hass/sensor/current/state", -2, 0, RETAINED)
+    send(decoder, "hass/sensor/cell_voltage_1/state", 3.3, 0, RETAINED)
+    decoder.tick(100)
+    assert rows(decoder) == []
+    send(decoder, "hass/sensor/cell_voltage_1/state", 3.2, 100)
+    send(decoder, "hass/sensor/cell_voltage_1/state", 3.1, 5000)
+    send(decoder, "hass/sensor/current/state", "unavailable", 5002)
+    decoder.tick(6000)
+    got = rows(decoder, "time_s", "current_a")
+    assert [row[1:] for row in got] == [(at_s, 2) for at_s in (*range(100, 1000), 5000, 5001)]
+
+
+def test_an_unset_clock_that_names_a_zone_goes_by_arrival():
+    decoder = decoder_for("tasmota-ina219")
+    for at_s, uptime_s in [(0, 9), (10, 19), (20, 9), (30, 19)]:
+        message = {"Time": f"{wall(uptime_s)}+00:00", "INA219": {"Voltage": 3.9, "Current": 1}}
+        send(decoder, "tele/plug219/SENSOR", message, START_S + at_s)
+    assert (decoder.take()["time_s"] - START_S).tolist() == [0, 10, 20, 30]
+
+
+def test_a_bridged_victron_with_its_cells_in_both_forms():
+    decoder = decoder_for({"preset": "victron", "device": VENUS[2:], "topic_prefix": "gx"})
+    assert [topic for topic, _ in decoder.keepalives(0)] == ["gx/R/c0ffee/keepalive"]
+    for at, name in enumerate(["Dc/0/Current", "Voltages/Cell1", "Cell/1/Volts", "Cell/2/Volts"]):
+        send(decoder, f"gx/{VENUS}/{name}", {"value": 3.3}, 0.001 * at)
+    decoder.finish()
+    assert [row[0][-2:] for row in rows(decoder)] == ["/1", "/2"]
+
+
+@pytest.mark.parametrize(("reading", "expected"), [(-40, math.nan), (-39, math.nan), (-30, -30)])
+def test_diybms_with_no_probe(reading, expected):
+    decoder = decoder_for("diybms")
+    send(decoder, "emon/diybms/0/0", {"voltage": 3.3, "exttemp": reading})
+    send(decoder, "emon/diybms/modbus_A90", {"current": 1})
+    assert decoder.take()["temperature_c"] == pytest.approx([expected], nan_ok=True)

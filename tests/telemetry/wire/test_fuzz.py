@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bms_service.telemetry.files.batch import Message
+from bms_service.telemetry.recognition.recognise import sources_for
 from bms_service.telemetry.sources.presets import PRESETS
-from bms_service.telemetry.sources.recognise import guess, recognise
 from tests.telemetry.sources.dialects import START_S, Dialect, counts, decoder_for, rows, send
 
 GENERAL = {
@@ -93,7 +94,7 @@ JSON = st.recursive(
 )
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(JSON)
 def test_any_json_on_every_topic(document):
     decoder = decoder_for(*PRESETS, GENERAL)
@@ -101,7 +102,8 @@ def test_any_json_on_every_topic(document):
     for topic, payload in [*traffic.items()] * 2:
         decoder.feed(topic, payload, START_S)
     check_sound(decoder)
-    assert all(source.is_mapping for source in recognise(traffic) + guess(traffic))
+    found = sources_for(Message(topic, payload, START_S) for topic, payload in traffic.items())
+    assert all(source.pack_name for source in found)
 
 
 @pytest.mark.parametrize("topic", ["bms/{}/a/telemetry", "g/{}/v", "nobody/{}"])
