@@ -9,7 +9,7 @@ COPY bms_service /src/bms_service
 # cvxpy brings solvers that are never used here, and several libraries bring their tests.
 RUN python3 -m venv /opt/bms-service \
     && /opt/bms-service/bin/pip install --no-cache-dir --constraint /src/constraints.txt /src \
-    && /opt/bms-service/bin/pip uninstall --yes highspy osqp qdldl scs sparsediffpy \
+    && /opt/bms-service/bin/pip uninstall --yes highspy osqp scs sparsediffpy \
     && find /opt/bms-service/lib -type d -name tests -prune -exec rm -r {} + \
     && rm -r /src \
     && useradd --uid 10001 --no-create-home --home-dir /var/lib/bms-service bms \

@@ -1,0 +1,1 @@
+"""The target platforms, really run: `make platforms`. Too slow for the suite."""
