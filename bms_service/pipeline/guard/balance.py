@@ -11,7 +11,8 @@ from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.guard.window import IDLE_C, OFFSET_C, VOLTMETER_ERROR, Window
 from bms_service.records import Struct
 
-DIFFUSION = 2.0  # It can double the circuit's drop.
+DIFFUSION = 2.0  # It can double the circuit's drop...
+DIFFUSION_C = 0.5  # ...from about this load.
 CURVE_SIGMAS = 2.0
 CAPACITY_RANGE = (0.25, 1.5)  # Of the rating: from worn out to much underrated.
 PARTED_SOC = 0.1
@@ -27,8 +28,9 @@ HEAVY_DROP = 0.05  # Of the voltage. Under such a load the OCV is anyone's guess
 DROP_PER_K = 0.04  # The share of its drop that a cell sheds as it warms.
 SPAN_MEMORY_S = 2 * 86400.0
 
-REST_DRIFT = 0.015  # Of the voltage: more than temperature or a day of self-discharge moves it.
-REST_S = 6 * 3600.0  # The slowest relaxation, that of lead-acid.
+REST_DRIFT = 0.015  # Of the voltage: more than a change of temperature moves it.
+DRIFT_S = 2 * 86400.0  # Self-discharge takes longer than this to move it as far.
+SETTLING_S = 3600.0  # The time constant of a rest, unless the profile has a slower pair.
 
 
 class Range(Struct):
@@ -173,7 +175,8 @@ def _most_charge(
     # A load that eases, or a cell that warms, hides the slope.
     eased_c = max(abs(span.from_c) - abs(window.mean_c), 0.0)
     eased_c += DROP_PER_K * max(temperature_c - span.from_temperature_c, 0.0) * abs(span.from_c)
-    drop_v = DIFFUSION * v_per_c * max(span.from_c, window.mean_c, 0.0)
+    load_c = max(span.from_c, window.mean_c, 0.0)
+    drop_v = v_per_c * load_c * min(1 + load_c / DIFFUSION_C, DIFFUSION)
     rise_v = _most_rise_v(model, v_per_c, window.in_c) if span.charge < 0 else 0.0
     if low_v - rise_v > OVER_FULL * model.full_v:
         return 0.0
@@ -205,10 +208,12 @@ def has_drifted(rest: Rest, window: Window, model: Record, v_per_c: float) -> bo
         rest.low_v, rest.high_v = window.high_v, window.low_v
         rest.may_rise_v = DIFFUSION * v_per_c * window.out_c
         rest.may_fall_v = _most_rise_v(model, v_per_c, window.in_c)
-    drift_v, keep = REST_DRIFT * model.full_v, math.exp(-window.duration_s / REST_S)
-    # The extremes follow the voltage slowly, and with them goes what relaxation is left.
-    rest.low_v = min(window.high_v, rest.low_v + (1 - keep) * (rest.may_rise_v + drift_v / 8))
-    rest.high_v = max(window.low_v, rest.high_v - (1 - keep) * (rest.may_fall_v + drift_v / 8))
+    keep = math.exp(-window.duration_s / max(SETTLING_S, 3 * model.tau_s[-1]))
+    drift_v = REST_DRIFT * model.full_v
+    creep_v = drift_v * window.duration_s / DRIFT_S
+    # The extremes follow the voltage as far as it may have relaxed or crept.
+    rest.low_v = min(window.high_v, rest.low_v + (1 - keep) * rest.may_rise_v + creep_v)
+    rest.high_v = max(window.low_v, rest.high_v - (1 - keep) * rest.may_fall_v - creep_v)
     rest.may_rise_v *= keep
     rest.may_fall_v *= keep
     rose_v = window.low_v - max(rest.low_v, bottom_v) - rest.may_rise_v

@@ -12,6 +12,7 @@ STEP_RATIO = 5.0  # A step is this much larger than the changes on both sides of
 REBOUNDS = 1.2  # More than one, which a cell may show by itself.
 REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
 MOST_REBOUNDS = 6.0
+HELD_S = 90.0
 UNPROVEN_S = 600.0
 WARY_S = 300.0  # After a wrap. A load far past the range wraps to a reading like any other.
 MIN_WRAP_C = 0.1  # Noise about zero does not wrap.
@@ -23,6 +24,8 @@ WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to
 class Clipping(Struct):
     peak_a: float  # The largest magnitude so far.
     repeats: int  # Identical readings in a row at that peak.
+    held_a: float  # The reading of the latest such run...
+    met_before: bool  # ...and whether the run before had it too.
     rebounds: float  # Times that the load changed while the reading stayed at the peak.
     unproven_s: float  # Time spent on the peak while that was not yet known for a limit.
     last_step_v: float
@@ -35,20 +38,27 @@ class Clipping(Struct):
 
 @inlined
 def is_stuck(
-    clipping: Clipping, now_a: float, last_a: float, step_v: float, one_c_a: float
+    clipping: Clipping, now_a: float, last_a: float, step_v: float, one_c_a: float, dt_s: float
 ) -> bool:
     """Whether the reading rests on a limit. A regulated load is steady too, so ask for proof."""
     size_a = abs(now_a)
     if size_a * AT_PEAK > clipping.peak_a:
         clipping.peak_a = size_a
         clipping.rebounds = clipping.unproven_s = 0.0
+    if now_a == last_a and size_a < clipping.peak_a / 2 and abs(step_v) > REBOUND_V:
+        clipping.rebounds = clipping.held_a = 0.0  # It stands still off its peak too.
     if size_a < MIN_PEAK_C * one_c_a:
         clipping.repeats = 0
         return False
     at_peak = size_a >= AT_PEAK * clipping.peak_a
     if at_peak and now_a == last_a:
         clipping.repeats += 1
-        _weigh_voltage(clipping, step_v * math.copysign(1.0, now_a))
+        if clipping.repeats == 1:
+            clipping.met_before, clipping.held_a = size_a == clipping.held_a, size_a
+        # A current that is sent less often than the voltage stands still too, but not for long,
+        # and not twice on one value.
+        lasting = clipping.met_before or clipping.repeats * dt_s > HELD_S
+        _weigh_voltage(clipping, step_v * math.copysign(1.0, now_a), lasting)
     else:
         clipping.repeats = 0
     return bool(at_peak and clipping.rebounds >= REBOUNDS)
@@ -71,10 +81,10 @@ def is_wary(clipping: Clipping, wrapped: bool, dt_s: float) -> bool:
 
 
 @kernel
-def _weigh_voltage(clipping: Clipping, relief_v: float) -> None:
+def _weigh_voltage(clipping: Clipping, relief_v: float, lasting: bool) -> None:
     """The load changed if the voltage eased, or took one step down. At a knee it keeps falling."""
     stepped = clipping.repeats > 1 and clipping.fall_v > STEP_RATIO * abs(relief_v)
-    changed = relief_v > REBOUND_V or stepped
+    changed = lasting and (relief_v > REBOUND_V or stepped)
     clipping.rebounds = min(max(clipping.rebounds + changed - REBOUND_FADE, 0.0), MOST_REBOUNDS)
     sudden = clipping.repeats > 1 and -relief_v > max(REBOUND_V, STEP_RATIO * clipping.last_step_v)
     clipping.fall_v = -relief_v if sudden else 0.0

@@ -1,9 +1,10 @@
-"""Find and bridge current readings that drop out to exactly zero while the load runs on.
+"""Find and bridge current readings that drop out to zero while the load runs on.
 
 A load that really stops moves the voltage. Voltages are scaled to a 4.2 V cell, currents to C.
 """
 
 from bms_service.jit import Record, inlined, kernel
+from bms_service.pipeline.guard.window import IDLE_C
 from bms_service.records import Struct
 
 LONGEST_RUN = 8  # Samples. A longer run of zeros is believed.
@@ -26,6 +27,12 @@ class Dropouts(Struct):
 
 
 @inlined
+def is_zero(current_c: float, load_c: float) -> bool:
+    """But for the sensor's noise and offset."""
+    return abs(current_c) <= min(0.1 * abs(load_c), 2 * IDLE_C)
+
+
+@inlined
 def bridge(
     dropouts: Dropouts, current_c: float, voltage_v: float, step_v: float, v_per_c: float,
     step: Record,
@@ -36,17 +43,19 @@ def bridge(
     """
     expected_v = v_per_c * abs(dropouts.load_c)
     step_c = current_c - dropouts.load_c
-    plain = current_c != 0 and dropouts.zeros == 0 and abs(step_c) > 0.2 * abs(current_c)
+    zero = is_zero(current_c, dropouts.load_c)
+    plain = not zero and dropouts.zeros == 0 and abs(step_c) > 0.2 * abs(current_c)
     dropouts.ripple_v *= 1 - 1 / RIPPLE_SAMPLES
     if not (plain and step_c * step_v < 0):
         dropouts.ripple_v = max(dropouts.ripple_v, abs(step_v))
-    if current_c == 0:
+    if zero:
         dropouts.zeros += 1
         eased_v = (voltage_v - dropouts.load_v) * (1 if dropouts.load_c > 0 else -1)
         if step.gap or eased_v > max(UNANSWERED * expected_v, LEAST_ANSWER_V):
-            dropouts.load_c = dropouts.runs = 0.0
+            dropouts.runs *= expected_v < LEAST_ANSWER_V  # A small load proves nothing either way.
+            dropouts.load_c = 0.0
         repairing = step.time_s < dropouts.repair_until_s and dropouts.zeros <= LONGEST_RUN
-        return dropouts.load_c if repairing else 0.0
+        return dropouts.load_c if repairing and dropouts.load_c else current_c
     if 0 < dropouts.zeros <= LONGEST_RUN and abs(step_c) < 0.2 * abs(current_c):
         _weigh_run(dropouts, expected_v, step.time_s)
     dropouts.load_c, dropouts.load_v, dropouts.zeros = current_c, voltage_v, 0

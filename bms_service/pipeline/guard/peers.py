@@ -39,7 +39,8 @@ class Peers(Struct):
     apart_v: float  # The deviation that was found too large, until it has halved; else 0.
     bad_tap: bool  # That deviation is an error of the reading.
     steady_v: float  # Since the deviation has stayed near this: the charge, and the slopes met.
-    steady_from: float
+    least_charge: float
+    most_charge: float
     least_slope: float
     most_slope: float
 
@@ -88,7 +89,7 @@ def compare(cells: Rows[Record], number: int, limits: Record, model: Record) -> 
             current_a = peer.previous.current_a
         fresh = peer.clock.count > 1 and abs(time_s - own.time_s) <= 2.5 * step.period_s
         alike = cells[other].rated_ah == cell.rated_ah or not limits.has_capacity
-        if fresh and alike and abs(current_a - own.current_a) <= same_a:
+        if fresh and alike and not peer.impossible and abs(current_a - own.current_a) <= same_a:
             voltage_v *= limits.per_cell
             heard, total_v = heard + 1, total_v + voltage_v
             low_v, high_v = min(low_v, voltage_v), max(high_v, voltage_v)
@@ -109,8 +110,7 @@ def compare(cells: Rows[Record], number: int, limits: Record, model: Record) -> 
     deviation_v = own_v - typical_v
     opposes = abs(own_v + next_v - 2 * typical_v) < OPPOSED * abs(deviation_v)
     cells[cell.next_in_string].guard.peers.opposed = opposes
-    if heard > 1 or not peers.bad_tap:
-        _judge(cell, model, typical_v, deviation_v, heard > 1 and (opposes or peers.opposed))
+    _judge(cell, model, typical_v, deviation_v, heard > 1 and (opposes or peers.opposed))
 
 
 @kernel
@@ -147,9 +147,12 @@ def _judge(cell: Record, model: Record, typical_v: float, deviation_v: float, pa
 def _is_offset(peers: Peers, slope: float, charge: float) -> bool:
     """A difference of SoC shows more where the curve is steep. An error of the reading does not."""
     if peers.apart_v == 0 or abs(peers.deviation_v - peers.steady_v) > STEADY * abs(peers.steady_v):
-        peers.steady_v, peers.steady_from = peers.deviation_v, charge
+        peers.steady_v = peers.deviation_v
+        peers.least_charge = peers.most_charge = charge
         peers.least_slope = peers.most_slope = slope
     peers.least_slope = min(peers.least_slope, slope)
     peers.most_slope = max(peers.most_slope, slope)
-    far = abs(charge - peers.steady_from) > STEADY_SOC
+    peers.least_charge = min(peers.least_charge, charge)
+    peers.most_charge = max(peers.most_charge, charge)
+    far = peers.most_charge - peers.least_charge > STEADY_SOC
     return far and peers.most_slope > STEADY_SLOPES * peers.least_slope

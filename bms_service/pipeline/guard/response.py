@@ -18,7 +18,7 @@ LOAD_STEP_C = 0.05  # This much shows the resistance even of a cell that hardly 
 MIDDLE_SOC = (0.15, 0.97)  # Beyond, resistance soars and the voltage moves by itself.
 KNEE_V = 0.1
 RECENT_STEPS = 8.0
-BASELINE_STEPS = 40.0
+BASELINE_STEPS = 16.0
 WARM_C = 10.0  # Colder cells stray too far from the profile's law of temperature.
 SETTLE_S = 90.0  # A bridge may send the current this much later than the voltage.
 ANY_JOINT = 200.0  # Times the profile's resistance. Beyond, the rating is wrong, as if in mAh.
@@ -118,7 +118,8 @@ def measure(
     weight = min(max(abs(step_c) / (2 * LOAD_STEP_C), abs(answer_v) / (2 * CLEAR_V)), 1.0) ** 2
     response.steps = min(response.steps + weight, RECENT_STEPS)
     response.ratio += (ratio - response.ratio) * weight / response.steps
-    if response.baseline_steps < BASELINE_STEPS and temperature_c >= WARM_C:
+    usual = response.baseline_steps < RECENT_STEPS / 2 or ratio < 2 * response.baseline
+    if response.baseline_steps < BASELINE_STEPS and temperature_c >= WARM_C and usual:
         response.baseline_steps += weight
         response.baseline += (ratio - response.baseline) * weight / response.baseline_steps
 

@@ -34,6 +34,11 @@ class Window(Struct):
     count: int
     mean_v: float
     mean_c: float
+    change_v: float  # Of those two since the window before...
+    change_c: float
+    bend_v: float  # ...and of that change, in which the OCV's steady drift cancels.
+    bend_c: float
+    closed: int  # Windows in a row.
     out_c: float  # The strongest recent discharge and charge, fading.
     in_c: float
     charge_out: float  # In all.
@@ -66,8 +71,12 @@ def add(window: Window, step: Record, current_c: float, step_c: float, step_v: f
 def close(window: Window, offset_c: float) -> None:
     """`offset_c` is the sensor's offset as learned, which may excuse but never accuses."""
     window.count, window.samples = window.samples, 0
-    window.mean_v = window.voltage_vs / window.duration_s
-    window.mean_c = window.charge * 3600 / window.duration_s
+    mean_v, mean_c = window.voltage_vs / window.duration_s, window.charge * 3600 / window.duration_s
+    change_v, change_c = mean_v - window.mean_v, mean_c - window.mean_c
+    window.bend_v, window.bend_c = change_v - window.change_v, change_c - window.change_c
+    window.mean_v, window.mean_c = mean_v, mean_c
+    window.change_v, window.change_c = change_v, change_c
+    window.closed += 1
     keep = math.exp(-window.duration_s / RELAXATION_S)
     window.out_c = max(window.high_c - min(offset_c, 0.0), keep * window.out_c)
     window.in_c = max(max(offset_c, 0.0) - window.low_c, keep * window.in_c)
@@ -77,7 +86,7 @@ def close(window: Window, offset_c: float) -> None:
 
 @inlined
 def discard(window: Window) -> None:
-    window.samples = 0
+    window.samples = window.closed = 0
     window.out_c, window.in_c = max(window.out_c, UNKNOWN_LOAD_C), max(window.in_c, UNKNOWN_LOAD_C)
 
 

@@ -27,6 +27,8 @@ CLEAN_STEP_VOTES = 4.0  # So a load that comes and goes proves the sign of a new
 ALONE = 1.5  # A step votes if it is this much larger than its neighbours.
 TREND_CHARGE = 0.03  # Of the capacity: at steady current, the voltage's trend votes this often.
 GENTLE_C = 0.3
+MIN_BEND_C = 0.005
+BEND_V_PER_C = (0.05, 0.6)  # An answer outside this range has some other cause.
 FLAT_V_PER_C = 0.002  # The stiffest power cells drop ten times this.
 OVERRUN_CHARGE = 3.0  # Capacities in one direction, above 1C: no cell holds that.
 RARE_C = 5.0  # Once the unit is proven wrong, such a current says that it still is.
@@ -138,6 +140,14 @@ def weigh_trend(wiring: Wiring, current_c: float, voltage_v: float, step: Record
     wiring.trend_v = voltage_v
     wiring.trend_temperature_c = step.temperature_c
     wiring.trend_charge = 0.0
+
+
+@kernel
+def weigh_bend(wiring: Wiring, bend_c: float, bend_v: float) -> None:
+    """Means over minutes show the answer to a load as small as a fridge's."""
+    low, high = BEND_V_PER_C
+    if MIN_BEND_C < abs(bend_c) < GENTLE_C and low < abs(bend_v / bend_c) < high:
+        wiring.sign_score = _vote(wiring.sign_score, math.copysign(0.5, bend_c * bend_v))
 
 
 @kernel
