@@ -149,12 +149,13 @@ def _read(
     """Every cell's log in the files, checked and with a `soc_ref`, and the notes on them."""
     from bms_service.calibration.fit.checks import check_log
     from bms_service.calibration.fit.counting import count_soc
-    from bms_service.telemetry.files.reader import MAX_LOG_SAMPLES, read_logs
+    from bms_service.telemetry.files.logs import MAX_HELD_SAMPLES
+    from bms_service.telemetry.files.reader import read_logs
 
     logs: list[Log] = []
     notes = []
     for path in paths:
-        account, left = Account(), MAX_LOG_SAMPLES - sum(len(log.time_s) for log in logs)
+        account, left = Account(), MAX_HELD_SAMPLES - sum(len(log.time_s) for log in logs)
         with progress_bar(path) as progress:
             found = read_logs(path, options, progress, account=account, most=left)
         print(*account.lines(), sep="\n", end="\n\n", flush=True)

@@ -1,6 +1,5 @@
 """Times that are numbers, but not of seconds: finer Unix times, and the digits of a date."""
 
-
 import numpy as np
 
 from bms_service.telemetry.files.dates import DAY_S

@@ -7,16 +7,16 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bms_service.errors import UserError
 from bms_service.telemetry.files import formats, history, history_layout, recordings, reshape
 from bms_service.telemetry.files.account import UNIX_FROM_S, Account
 from bms_service.telemetry.files.batch import Batch, Message, Source
 from bms_service.telemetry.files.inputs import Input, find_inputs, named_errors
+from bms_service.telemetry.files.logs import MAX_HELD_SAMPLES, gather
 from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.files.order import Sequel
 from bms_service.telemetry.files.sign import with_sign
@@ -33,7 +33,7 @@ from bms_service.telemetry.files.unpack import packed_kind
 from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
-from bms_service.telemetry.samples import RETAINED, UNTIMED
+from bms_service.telemetry.samples import UNTIMED
 from bms_service.telemetry.wire.decoder import Decoder
 
 __all__ = ["Batch", "Message", "TableOptions", "read_batches", "read_logs", "read_messages"]
@@ -41,7 +41,6 @@ __all__ = ["Batch", "Message", "TableOptions", "read_batches", "read_logs", "rea
 log = logging.getLogger(__name__)
 
 BATCH_MESSAGES = 2048
-MAX_LOG_SAMPLES = 10_000_000  # Held in memory at once, for fitting.
 DEFAULTS = TableOptions()
 
 Item = TypeVar("Item")
@@ -112,39 +111,20 @@ def read_logs(
     progress: Progress | None = None,
     decoder: Decoder | None = None,
     account: Account | None = None,
-    most: int = MAX_LOG_SAMPLES,
+    most: int = MAX_HELD_SAMPLES,
 ) -> list[Log]:
     """All of it in memory, one log for each cell. Skipped rows are logged."""
     decoder = decoder or Decoder(Roster(), Rejections())
     first = path if isinstance(path, Path) else path[0]
-    names = ("cell", "time_s", "voltage_v", "current_a", "temperature_c")
-    parts: dict[str, list[NDArray[Any]]] = {name: [] for name in (*names, "soc_ref")}
-    for samples, soc_ref in read_batches(path, decoder, options, progress, account):
-        if (most := most - len(samples)) < 0:
-            raise UserError(
-                f"{first}: fitting takes at most {MAX_LOG_SAMPLES:,} samples. Give a shorter log, "
-                "or keep one row in every few."
-            )
-        usable = samples["flags"] & (RETAINED | UNTIMED) != RETAINED | UNTIMED
-        for name in names[1:4]:
-            usable &= np.isfinite(samples[name])
-        for name in names:
-            parts[name].append(samples[name][usable])
-        unknown = np.broadcast_to(np.nan, int(usable.sum()))
-        parts["soc_ref"].append(unknown if soc_ref is None else soc_ref[usable])
+    account = account or Account()
+    found = gather(read_batches(path, decoder, options, progress, account), account, most)
     for line in decoder.rejections.news():
         log.warning("%s: %s", first, line)
-    if not any(map(len, parts["cell"])):
+    if not found:
         raise UserError(f"{first} holds no usable sample. `bms check {first}` may say why.")
-    cell = np.concatenate(parts.pop("cell"))
-    order = np.argsort(cell, kind="stable")
-    cells, starts = np.unique(cell[order], return_index=True)
-    split = [np.split(np.concatenate(parts.pop(name))[order], starts[1:]) for name in list(parts)]
     logs = []
-    for number, time_s, voltage_v, current_a, temperature_c, soc_ref in zip(
-        cells, *split, strict=True
-    ):
-        name = first.name + f" {'/'.join(decoder.roster.names[number])}" * (len(cells) > 1)
+    for cell, (time_s, voltage_v, current_a, temperature_c, soc_ref) in found.items():
+        name = first.name + f" {'/'.join(decoder.roster.names[cell])}" * (len(found) > 1)
         reference = soc_ref if np.isfinite(soc_ref).any() else None
         logs.append(Log(name, time_s, voltage_v, current_a, temperature_c, reference))
     return logs

@@ -208,7 +208,8 @@ class Table:
         )
 
     def _batches(self) -> Iterator[Batch]:
-        unusable, most = 0, MAX_UNUSABLE_ROWS // (1 + len(self._chosen.voltages) // 32)
+        cost = (1 + len(self._chosen.voltages) // 32) ** 2
+        unusable, most = 0, max(MAX_UNUSABLE_ROWS // cost, 1000)
         blocks = chain(split_block(self._body, BLOCK_BYTES), self._rest)
         for grid in self._grids(blocks, self._first_line):
             batch = self._rows.batch(grid) if len(grid) else None

@@ -1,6 +1,7 @@
 import gzip
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bms_service.errors import UserError
@@ -45,6 +46,22 @@ def test_an_endless_file_is_refused():
 def test_fitting_stops_reading_at_its_limit(tmp_path):
     path, done = tmp_path / "log.csv", []
     path.write_bytes(START + b"".join(b"%d,3.7,1\n" % n for n in range(500_000)))
-    with pytest.raises(UserError, match="at most 10,000,000 samples"):
+    with pytest.raises(UserError, match="fitting takes at most"):
         read_logs(path, progress=done.append, most=1000)
     assert done[-1] < path.stat().st_size / 2
+
+
+def test_a_long_log_is_thinned_but_keeps_its_charge_steps_and_gaps(tmp_path, monkeypatch):
+    time_s = np.arange(60_000) + 5000 * (np.arange(60_000) >= 30_007)
+    current_a = np.where(time_s % 1003 < 500, 2.0, -1) + np.random.default_rng(1).normal(
+        0, 0.01, 60_000
+    )
+    table = np.column_stack([time_s, 4 - time_s % 1003 / 1000, current_a])
+    np.savetxt(tmp_path / "a", table, "%.4f", ",", header="time_s,voltage_v,current_a")
+    (whole,) = read_logs(tmp_path / "a")
+    monkeypatch.setattr("bms_service.telemetry.files.logs.THINNED_FROM", 10_000)
+    (thin,) = read_logs(tmp_path / "a")
+    assert len(thin.time_s) < 10_000
+    assert (np.diff(thin.time_s).max(), thin.voltage_v.min()) == (5001, whole.voltage_v.min())
+    counts = [np.cumsum(log.current_a * np.diff(log.time_s, prepend=0)) for log in (thin, whole)]
+    assert counts[0] == pytest.approx(np.interp(thin.time_s, whole.time_s, counts[1]), abs=1e-6)
