@@ -125,12 +125,12 @@ class Publisher:
         link.send(pack_states(self._pipeline, names, self._settings.prefix))
 
     def _own_topic(self, packs: list[str]) -> list[str]:
-        """The packs, less any whose name a bank has taken."""
+        """The packs, less any that is gone or whose name a bank has taken."""
         banks = self._pipeline.batteries.banks
         for name in banks.keys() & packs:
             fix = "rename the bank in [banks]"
             self._quiet.say("bank", f"the bank {name!r} hides the pack of that name: {fix}")
-        return [pack for pack in packs if pack not in banks]
+        return [pack for pack in packs if pack in self._roster.packs and pack not in banks]
 
     async def _send_states(self, link: Link) -> None:
         changed = self._roster.packs_of(self._changed)
