@@ -64,7 +64,9 @@ class Fields:
     def numbers(self, grid: Grid, column: Column) -> tuple[Numbers, Mask]:
         """The column in our unit, NaN where it is missing, and where its text is no number."""
         values = self.plain(grid, column)
-        odd = np.flatnonzero(np.isnan(values) & grid.filled(column.position))
+        if not (unread := np.isnan(values)).any():
+            return values, unread
+        odd = np.flatnonzero(unread & grid.filled(column.position))
         texts = grid.texts(column.position, odd)
         return mend(values, odd, texts, lambda text: self.parse(text, column))
 

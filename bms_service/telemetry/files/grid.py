@@ -49,7 +49,7 @@ class Grid:
 
     def numbers(self, position: int) -> Numbers:
         """NaN where a field is not a plain number with this grid's decimal mark."""
-        return np.where(self.filled(position), self._column(position)["number"], np.nan)
+        return np.array(self._column(position)["number"])
 
     def fill_times(self, position: int, times_s: Numbers) -> None:
         """Replace each NaN whose field is an ISO 8601 time of the usual form."""
@@ -64,6 +64,8 @@ class Grid:
 
     def groups(self, positions: list[int]) -> NDArray[np.intp]:
         """For each row, a number from 0 that it shares with those equal in these fields."""
+        if not positions:
+            return np.zeros(len(self), np.intp)
         key = np.zeros(len(self), np.uint64)
         for position in positions:
             mix_in(self._text, self._column(position), key)

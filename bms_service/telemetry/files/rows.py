@@ -84,17 +84,18 @@ class Rows:
             self._drop_unread(
                 grid, wanted, chosen.voltages[0], current_a, read[chosen.voltages[0]][1]
             )
-        group = grid.groups(chosen.names)
+        group, keep = grid.groups(chosen.names), np.empty(samples.shape, bool)
         for n, column in enumerate(chosen.voltages):
             usable = wanted.copy()
             self._drop_unread(grid, usable, column, *read[column], each=1)
             name = columns.cell_name(column.header) if len(chosen.voltages) > 1 else DEFAULT_CELL
             samples["voltage_v"][:, n] = read[column][0]
-            samples["cell"][:, n] = self._enrol(grid, group, usable, name)
+            samples["cell"][:, n] = cells = self._enrol(grid, group, usable, name)
+            keep[:, n] = cells >= 0
         soc_ref = self._optional(grid, chosen.soc_ref) if chosen.soc_ref else None
         if self._shape.is_descending:
-            samples, soc_ref = samples[::-1], None if soc_ref is None else soc_ref[::-1]
-        keep = samples["cell"] >= 0
+            samples, keep = samples[::-1], keep[::-1]
+            soc_ref = None if soc_ref is None else soc_ref[::-1]
         kept = samples.ravel() if keep.all() else samples[keep]
         if not line:
             kept["time_s"] = self._count_periods(kept["cell"])
@@ -185,7 +186,7 @@ class Rows:
             cells = grid.texts(chosen.cell.position, first)
         if not "".join(packs + cells).isascii() and not grid.is_utf8():
             self._warn_once("names", "the file is not UTF-8, so names are read as Windows-1252")
-        numbers = np.full(len(grid), -1, np.int32)
+        numbers = np.full(len(grid) if chosen.names else 1, -1, np.int32)
         counts = None
         for row, pack, cell in zip(first.tolist(), packs, cells, strict=True):
             try:
@@ -194,7 +195,7 @@ class Rows:
                 counts = np.bincount(group[rows]) if counts is None else counts
                 example = f"{str(refused).partition(':')[0]}, in {grid.describe(row)}"
                 self._rejections.add(refused.reason, example, int(counts[group[row]]))
-        return np.where(usable, numbers[group], -1)
+        return np.where(usable, numbers[group] if chosen.names else numbers[0], -1)
 
     def _count_periods(self, cells: NDArray[np.int32]) -> Numbers:
         """Times for a table that has none: each cell's rows are one period apart."""

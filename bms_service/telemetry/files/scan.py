@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.jit import kernel
+from bms_service.jit import inlined, kernel
 
 Text: TypeAlias = NDArray[np.uint8]
 
@@ -55,6 +55,8 @@ def scan(
     while at < len(text):
         row = rows[count]
         row.start, row.line, row.width, row.filled = at, line, 0, 0
+        for slot in range(len(fields)):
+            fields[slot, count].number = math.nan
         while True:
             start, stop, at, lines = _next_field(text, at, delimiter)
             line += lines
@@ -84,20 +86,20 @@ def mix_in(text: Text, fields: NDArray[np.void], digests: NDArray[np.uint64]) ->
         digests[row] = digest
 
 
-@kernel
+@inlined
 def _next_field(text: Text, at: int, delimiter: int) -> tuple[int, int, int, int]:
     """The span without padding or quotes, where the field ends, and the line breaks inside."""
-    while at < len(text) and _is_padding(text[at], delimiter):
+    while at < len(text) and _is_padding(_byte(text, at), delimiter):
         at += 1
     start = at
     if at < len(text) and text[at] == QUOTE:
         closing, end, lines = _closing_quote(text, at + 1, delimiter)
         if closing > 0:
             return start + 1, closing, end, lines
-    while at < len(text) and text[at] != delimiter and text[at] != NEWLINE:
+    while at < len(text) and _byte(text, at) != delimiter and _byte(text, at) != NEWLINE:
         at += 1
     stop = at
-    while stop > start and _is_padding(text[stop - 1], delimiter):
+    while stop > start and _is_padding(_byte(text, stop - 1), delimiter):
         stop -= 1
     return start, stop, at, 0
 
@@ -122,26 +124,33 @@ def _closing_quote(text: Text, at: int, delimiter: int) -> tuple[int, int, int]:
     return 0, 0, 0
 
 
-@kernel
+@inlined
+def _byte(text: Text, at: int) -> int:
+    """An unsigned index spares the test for a negative one."""
+    return int(np.int64(text[np.uint64(at)]))
+
+
+@inlined
 def _is_padding(byte: int, delimiter: int) -> bool:
     return byte == SPACE or (byte == TAB and delimiter != TAB)
 
 
-@kernel
+@inlined
 def _number(text: Text, at: int, stop: int, decimal_mark: int) -> float:
     sign = -1.0 if text[at] == MINUS else 1.0
     at += text[at] == MINUS or text[at] == PLUS
     mantissa = exponent = digits = 0
     in_fraction = False
     while at < stop:
-        if ZERO <= text[at] <= NINE:
+        byte = _byte(text, at)
+        if ZERO <= byte <= NINE:
             digits += 1
             if mantissa < MAX_MANTISSA:
-                mantissa = mantissa * 10 + int(np.int64(text[at]) - ZERO)
+                mantissa = mantissa * 10 + byte - ZERO
                 exponent -= in_fraction
             else:
                 exponent += not in_fraction
-        elif text[at] == decimal_mark and not in_fraction:
+        elif byte == decimal_mark and not in_fraction:
             in_fraction = True
         else:
             break
