@@ -148,6 +148,11 @@ def commit_interval_s(config: Config) -> float:
 def run_worker(config: Config) -> None:
     """Work until SIGTERM or SIGINT."""
     check_engine()
+    if config.banks:
+        log.warning(
+            "a fleet makes no banks, so [banks] is ignored: "
+            "add the packs up in Prometheus, or use bms run for that site"
+        )
     cluster_id = kafka.ensure_topics(config.fleet)
     folder = (config.state_dir or default_state_dir()) / "fleet"
     with contextlib.ExitStack() as stack:

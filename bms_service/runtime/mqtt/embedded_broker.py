@@ -109,7 +109,8 @@ class _Server:
     async def start(self) -> None:
         """Start on the stored sessions, or afresh if they cannot be put in order."""
         queue = self._folder / "queue"
-        if (fault := await self._check()) and queue.exists():
+        fault = await self._check() and await self._check()  # One failure may be a time-out.
+        if fault and queue.exists():
             log.warning("the embedded broker's sessions are damaged, so it drops them: %s", fault)
             shutil.rmtree(queue, ignore_errors=True)
             fault = await self._check()

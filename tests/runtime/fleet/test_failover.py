@@ -87,7 +87,7 @@ def states_at(fleet, step):
 
     def complete():
         for topic, state in fleet.states():
-            if "soc_low" in state and state["time_s"] == time_s:
+            if "cell_soc" not in state and topic.endswith("/state") and state["time_s"] == time_s:
                 found.setdefault(topic, state)
         return len(found) == len(step) * CELLS
 
