@@ -25,6 +25,7 @@ from bms_service.telemetry.sources.settings import Source
 
 SLOW_S = 45.0
 """A sensor that sends one reading, not a mean, misses whole loads at a slower pace than this."""
+_LOGGED_S = 90.0  # Many portals export no faster than once a minute.
 _TOLERATED = 0.01  # The share of input that may be rejected without being a problem.
 
 UNKNOWN_SIGN = Finding(
@@ -170,7 +171,8 @@ def _of_sensor(
         if len(currents_s) and np.median(currents_s) <= SLOW_S:
             yield Finding(f"the voltage comes {every}, with the mean of the currents", "", False)
         else:
-            problem = source is not None or not seen.steady
+            logged = survey.account.headers and seen.period_s <= _LOGGED_S
+            problem = source is not None or not (seen.steady or logged)
             yield Finding(f"too slow a rate: a sample {every}", faster, problem)
     elif seen.period_s is None and survey.listened_s:
         what = f"only one sample in {survey.listened_s:.0f} s, which may be too slow a rate"

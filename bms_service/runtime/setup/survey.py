@@ -49,7 +49,7 @@ class Survey:
 
     @functools.cached_property
     def site(self) -> Site:
-        return recognise(self.traffic, lambda pack: self.config.settings_for(pack, "").capacity_ah)
+        return recognise(self.traffic, self._capacity_of)
 
     @functools.cached_property
     def packs_by_channel(self) -> dict[Channel, str]:
@@ -90,11 +90,18 @@ class Survey:
         """The same input with another configuration."""
         if not self.traffic.messages:
             return replace(self, config=config)
-        return Survey(config, self.traffic, self.account, self.heard).decoded()
+        survey = Survey(config, self.traffic, self.account, self.heard)
+        names = (battery.name for battery in self.site.batteries)
+        if all(survey._capacity_of(name) == self._capacity_of(name) for name in names):
+            survey.site = self.site
+        return survey.decoded()
+
+    def _capacity_of(self, pack: str) -> float | None:
+        return self.config.settings_for(pack, "").capacity_ah
 
     def decoded(self) -> "Survey":
         decoder = self.decoder()
-        for message in self.traffic.messages:
+        for message in self.traffic.messages_on(decoder.reads):
             decoder.feed(*message)
         decoder.finish()
         self.keep([decoder.take()])

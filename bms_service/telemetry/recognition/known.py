@@ -22,8 +22,7 @@ def known_layouts(traffic: Traffic) -> list[Layout]:
             if layout and taken.isdisjoint(layout.channels):
                 layouts.append(layout)
                 taken.update(layout.channels)
-    order = {channel: at for at, channel in enumerate(traffic.channels)}
-    return sorted(layouts, key=lambda layout: order[layout.voltages[0]])
+    return sorted(layouts, key=lambda layout: layout.currents[0].name)
 
 
 def wake_up(topic: str) -> tuple[str, bytes] | None:

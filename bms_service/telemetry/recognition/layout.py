@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
@@ -79,11 +78,6 @@ def _template(texts: list[str]) -> str:
             columns = zip(*split, strict=True)
             return "".join(column[0] if len(set(column)) == 1 else "{cell}" for column in columns)
     return texts[0]
-
-
-def identity(channel: Channel, without: Sequence[int] = ()) -> Counter[str]:
-    meaning = channel.meaning
-    return Counter(meaning.tokens[at] for at in meaning.identity if at not in without)
 
 
 def shared_levels(one: Channel, other: Channel) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bms_service.telemetry.files.batch import Message
 from bms_service.telemetry.recognition.battery import Battery
 from bms_service.telemetry.recognition.known import known_layouts
-from bms_service.telemetry.recognition.layout import Layout, identity
+from bms_service.telemetry.recognition.layout import Layout
 from bms_service.telemetry.recognition.names import is_filler, tokens_of
 from bms_service.telemetry.recognition.pairing import named_layouts
 from bms_service.telemetry.recognition.relations import Bank, relate
@@ -110,7 +110,7 @@ def _choices(layout: Layout) -> list[str]:
     common = [level for level, _ in takewhile(lambda pair: pair[0] == pair[1], pairs)]
     levels = [level for level in common if not is_filler(level)]
     spoken = {token for level in levels for token in tokens_of(level)}
-    own_words = [token for token in identity(current) & identity(voltage) if token not in spoken]
+    own_words = [token for token in current.identity & voltage.identity if token not in spoken]
     if current.entity and current.entity.device:
         levels = [current.entity.device]
     in_topic = [level for level in levels if level in current.topic.split("/")] or levels

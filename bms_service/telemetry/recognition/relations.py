@@ -1,6 +1,6 @@
 """How the batteries that were found relate: second views of one, and packs in parallel."""
 
-from itertools import combinations
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from bms_service.telemetry.sources.diagnose import Floats
 _SAME_VOLTAGE = 0.015
 _SAME_CURRENT = 0.08
 _MOST_COMPARED = 40
+_MOST_TRIED = 200
+_TOTALS = ("total", "sum", "bank", "system", "all", "group", "combined", "aggregate")
 
 
 class Bank(NamedTuple):
@@ -98,20 +100,27 @@ def _is_view(view: Battery, original: Battery) -> bool:
 
 
 def _parts(whole: Battery, others: list[Battery]) -> list[Battery]:
-    """The packs whose currents add up to this one's."""
-    strings = [other for other in others if other.layout.is_string]
-    for parts in (strings, others):
-        cells = sum(len(part.layout.voltages) for part in parts)
-        # A pack of twice the size also carries as much as two small ones.
-        sums = len(whole.layout.voltages) == cells or (
-            not whole.layout.is_string
-            and (
-                parts is strings or _detail(whole)[1:] != _detail(parts[0] if parts else whole)[1:]
-            )
-        )
-        if len(parts) > 1 and sums and _adds_up(whole, parts):
-            return parts
-    return []
+    """The packs whose currents add up to this one's.
+
+    A pack of twice the size also carries as much as two small ones, so it takes more than the
+    sum: a group lists its members' cells, or has a name that covers theirs.
+    """
+    if (count := whole.layout.parallel_strings) > 1:
+        alike = [b for b in others if b.layout.is_string and b.source.preset == whole.source.preset]
+        choices = list(map(list, islice(combinations(alike, count), _MOST_TRIED)))
+    else:
+        covered = [other for other in others if _covers(whole, other)]
+        choices = [[other for other in covered if other.layout.is_string], covered]
+    return next((parts for parts in choices if parts[1:] and _adds_up(whole, parts)), [])
+
+
+def _covers(whole: Battery, part: Battery) -> bool:
+    ours, theirs = whole.layout.currents[0], part.layout.currents[0]
+    if whole.layout.is_string or not shared_levels(ours, theirs):
+        return False
+    words = set(ours.meaning.tokens) - set(theirs.meaning.tokens)
+    named = any(word in _TOTALS or is_foreign(word) for word in words)
+    return named or ours.identity < theirs.identity
 
 
 def _current(battery: Battery, timing: Battery) -> Floats:

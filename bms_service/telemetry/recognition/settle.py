@@ -1,6 +1,7 @@
 """From a battery's channels to a source that reads them right: units, sign, shunt and probe."""
 
 import re
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bms_service.telemetry.sources.diagnose import Response, agreed, batteries_i
 from bms_service.telemetry.sources.settings import QUANTITIES, Source
 from bms_service.telemetry.wire.decoder import Decoder
 
+_BLOCK_MESSAGES = 64
 _MOST_SAMPLES = 100_000
 _INA219_OHM, _INA219_MOST_A, _INA219_MOST_V = 0.1, 3.2, 26.0
 
@@ -152,13 +154,13 @@ class _Draft:
 
     def _samples(self, sources: list[Source]) -> tuple[Samples, Roster]:
         decoder = Decoder(Roster(), Rejections(), "\0", sources)
-        topics = {topic for topic in self.traffic.topics if decoder.reads(topic)}
         parts, count = [], 0
-        for message in self.traffic.messages:
-            if message.topic in topics and count < _MOST_SAMPLES:
+        messages = iter(self.traffic.messages_on(decoder.reads))
+        while count < _MOST_SAMPLES and (block := list(islice(messages, _BLOCK_MESSAGES))):
+            for message in block:
                 decoder.feed(*message)
-                parts.append(decoder.take())
-                count += len(parts[-1])
+            parts.append(decoder.take())
+            count += len(parts[-1])
         decoder.finish()
         return np.concatenate(
             [part for part in parts if len(part)] + [decoder.take()]

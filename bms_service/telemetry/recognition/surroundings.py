@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bms_service.telemetry.recognition.battery import Fact
-from bms_service.telemetry.recognition.layout import Layout, identity, place, shared_levels
+from bms_service.telemetry.recognition.layout import Layout, place, shared_levels
 from bms_service.telemetry.recognition.names import is_foreign
 from bms_service.telemetry.recognition.traffic import Channel, Traffic
 from bms_service.telemetry.recognition.units import cell_scale, temperature_unit
@@ -31,12 +31,12 @@ def nearby(layout: Layout, layouts: list[Layout], traffic: Traffic) -> list[Chan
     """The device's other channels, the closest first. None is closer to another battery."""
     current, taken = layout.currents[0], {c for each in layouts for c in each.channels}
     rivals = [each for each in layouts if shared_levels(each.currents[0], current)]
-    names = {each: identity(each.currents[0]) & identity(each.voltages[0]) for each in rivals}
-    ours = identity(current) & identity(layout.voltages[0])
+    names = {each: each.currents[0].identity & each.voltages[0].identity for each in rivals}
+    ours = current.identity & layout.voltages[0].identity
     parent = current.meaning.tokens[: current.meaning.start]
 
     def distance(channel: Channel, owner: Layout) -> tuple[int, int, int]:
-        name, theirs = names.get(owner, ours), identity(channel)
+        name, theirs = names.get(owner, ours), channel.identity
         shared = shared_levels(channel, owner.currents[0])
         # As numbered probes are common, a number counts only in the same place.
         words = zip(channel.meaning.tokens, owner.currents[0].meaning.tokens, strict=False)
@@ -44,9 +44,12 @@ def nearby(layout: Layout, layouts: list[Layout], traffic: Traffic) -> list[Chan
         return (name - theirs).total(), -shared, -alike
 
     def belongs(channel: Channel) -> bool:
-        if channel in taken:
+        elsewhere = (
+            channel.roots.isdisjoint(current.roots) and channel.identity.keys() != ours.keys()
+        )
+        if elsewhere or channel in taken:
             return False
-        theirs = identity(channel)
+        theirs = channel.identity
         lacking, extra = ours - theirs, theirs - ours
         if not shared_levels(channel, current):
             return bool(ours) and not (lacking or extra)
@@ -61,7 +64,7 @@ def nearby(layout: Layout, layouts: list[Layout], traffic: Traffic) -> list[Chan
         return all(own <= distance(channel, rival) for rival in rivals)
 
     def closeness(channel: Channel) -> tuple[int, ...]:
-        extra = identity(channel) - ours
+        extra = channel.identity - ours
         return *distance(channel, layout)[:2], sum(not token.isdecimal() for token in extra)
 
     return sorted(filter(belongs, traffic.channels), key=closeness)

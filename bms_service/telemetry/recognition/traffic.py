@@ -3,8 +3,8 @@
 import functools
 import math
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import Any, NamedTuple
@@ -131,6 +131,17 @@ class Channel:
         scale *= entity.factor if entity else 1
         return meaning._replace(kind=kind, scale=scale, degrees=degrees)
 
+    @functools.cached_property
+    def identity(self) -> Counter[str]:
+        """The words and numbers that tell its device from others."""
+        return Counter(self.meaning.tokens[at] for at in self.meaning.identity)
+
+    @functools.cached_property
+    def roots(self) -> set[str]:
+        """Channels with nothing in common here share no level and no device."""
+        device = self.entity.device if self.entity else ""
+        return {next(filter(None, self.levels), ""), *filter(None, [device])}
+
     @property
     def name(self) -> str:
         return f"{self.topic} {self.path}".strip()
@@ -153,37 +164,41 @@ class Traffic:
         """The messages came with their times of arrival."""
         self.topics: dict[str, list[Channel]] = {}
         self.entities: list[Entity] = []
-        by_topic: dict[str, list[Message]] = defaultdict(list)
+        self._places: dict[str, list[int]] = defaultdict(list)
         size = 0
         for message in islice(messages, MOST_MESSAGES):
             topic, payload = message.topic, message.payload
             if len(topic) > MAX_TOPIC_LENGTH or len(payload) > MAX_PAYLOAD_BYTES:
                 continue
             if math.isnan(message.arrival_s):
-                self.timed, message = False, message._replace(arrival_s=len(by_topic[topic]))
+                self.timed, message = False, message._replace(arrival_s=len(self._places[topic]))
+            self._places[topic].append(len(self.messages))
             self.messages.append(message)
-            by_topic[topic].append(message)
             if (size := size + len(topic) + len(payload)) > MOST_BYTES:
                 break
         channels = values = 0
-        for topic, own in by_topic.items():
+        for topic, places in self._places.items():
             self.topics[topic] = []
             if channels < _MOST_CHANNELS and values < _MOST_VALUES:
-                self._take_apart(topic, own[:_MOST_PER_TOPIC], prefix)
+                self._take_apart(
+                    topic, [self.messages[n] for n in places[:_MOST_PER_TOPIC]], prefix
+                )
                 channels += len(self.topics[topic])
                 values += sum(len(channel.numbers) for channel in self.topics[topic])
         self.channels = [channel for own in self.topics.values() for channel in own]
         self._annotate()
 
+    def messages_on(self, wanted: Callable[[str], bool]) -> list[Message]:
+        places = (n for topic, own in self._places.items() if wanted(topic) for n in own)
+        return [self.messages[n] for n in sorted(places)]
+
     def read_by(self, source: Source, name: str) -> dict[tuple[str, str], Channel]:
         """The channels from which a source takes one quantity, by pack and cell."""
         quantity, found = Quantity(source, name), {}
-        start = re.split(r"[{*+]", min(source.topics(name), default="{"))[0].partition("/")[0]
-        same = all(topic.startswith(start) for topic in source.topics(name))
-        for topic, channels in self.topics.items():
-            if (same and not topic.startswith(start)) or not (names := quantity.topic.match(topic)):
+        for topic in [topic for topic in self.topics if topic.startswith(quantity.topic.starts)]:
+            if not (names := quantity.topic.match(topic)):
                 continue
-            for channel in channels:
+            for channel in self.topics[topic]:
                 path = quantity.path
                 for own, value in path.find(channel.skeleton()) if path else [("", channel)]:
                     cell = "-".join(filter(None, (names.cell, own)))

@@ -68,6 +68,7 @@ class Mapping:
         keepalive = source.traits.keepalive
         self.keeper = Keeper(keepalive, source.fill(keepalive.topic)) if keepalive else None
         self._alive_topic = source.fill(keepalive.alive_topic) if keepalive else None
+        self._starts = tuple(start for each in self._quantities for start in each.topic.starts)
         self._names: set[tuple[str, str]] = set()
 
     def filters(self) -> list[str]:
@@ -77,6 +78,8 @@ class Mapping:
     def route(self, topic: str) -> Route | None:
         if topic == self._alive_topic:
             return Route(self.source.pack_name, _SHARED, ())
+        if not topic.startswith(self._starts):
+            return None
         matches = {q: names for q in self._quantities if (names := q.topic.match(topic))}
         if not matches:
             return None

@@ -26,6 +26,8 @@ class TopicPattern:
     def __init__(self, templates: Sequence[str], cell_pattern: str) -> None:
         meanings = {"{pack}": "[^/]+", "{cell}": cell_pattern, "*": "[^/]*", "+": "[^/]*"}
         self._regexes = [_compile(template, meanings) for template in templates]
+        self.starts = tuple(_PLACEHOLDER.split(template)[0] for template in templates)
+        """Every topic that matches starts with one of these."""
         self.filters = [
             "/".join("+" if _PLACEHOLDER.search(level) else level for level in template.split("/"))
             for template in templates

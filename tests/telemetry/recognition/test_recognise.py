@@ -101,9 +101,38 @@ def test_only_a_summed_current_proves_a_bank():
     assert (bank.packs, bank.proven) == (("boat-port", "boat-starboard"), False)
 
 
+def batmon(name, cells, total_v, current_a):
+    values = each("cell_voltages/{}", cells) | {
+        "soc/total_voltage": total_v,
+        "soc/current": -current_a,
+    }
+    return {f"{name}/{key}": value for key, value in values.items()}
+
+
+def test_a_group_among_other_batteries_at_its_voltage():
+    def write(n):
+        members = batmon("a", n.cells, n.v, n.a) | batmon("b", n.cells, n.v, n.a / 2)
+        others = batmon("c", n.cells, n.v, n.a / 4) | batmon("big", n.cells, n.v, 1.5 * n.a)
+        return members | others | batmon("both", 2 * n.cells, n.v, 1.5 * n.a)
+
+    site = site_of(write)
+    assert [battery.name for battery in site.batteries] == ["a", "b", "big", "c"]
+    assert [bank[:2] for bank in site.banks if bank.proven] == [("both", ("a", "b"))]
+
+
 def test_cells_with_no_current_are_named():
     site = site_of(lambda now: each("b/cell{}", now.cells) | HOUSEHOLD)
     assert (site.batteries, [channel.topic for channel in site.unpaired]) == ([], ["b/cell1"])
+
+
+def test_cells_do_not_borrow_a_neighbours_current():
+    def write(now):
+        cells = each("home/shed/cell{}", now.cells) | each("home/barn/cell{}", now.cells)
+        return cells | {"home/barn/current": now.a}
+
+    site = site_of(write)
+    assert [battery.name for battery in site.batteries] == ["home-barn"]
+    assert [channel.topic for channel in site.unpaired] == ["home/shed/cell1"]
 
 
 def test_cells_that_fall_short_of_the_total():
