@@ -17,6 +17,7 @@ UNPROVEN_S = 600.0
 WARY_S = 300.0  # After a wrap. A load far past the range wraps to a reading like any other.
 MIN_WRAP_C = 0.1  # Noise about zero does not wrap.
 SILENT_V = 0.002  # A smaller answer would be lost in the noise.
+IN_STEP_STEPS = 200
 AT_EDGE = 0.95  # Of the peak.
 WRAPPED_SHARE = 0.3  # Of the peak: the least that a wrapped reading is taken to show.
 
@@ -31,6 +32,7 @@ class Clipping(Struct):
     last_step_v: float
     fall_v: float  # The last step, if it was a sudden fall.
     wrapped: float  # The true sign while the reading has the other; else 0.
+    unsure_steps: int  # Load steps yet to pass since the voltage last went against one.
     usual_a: float  # Over the last few samples.
     wary_s: float  # For this long yet, any reading may be a wrapped one.
     wrap_v: float  # The voltage just before.
@@ -89,6 +91,15 @@ def _weigh_voltage(clipping: Clipping, relief_v: float, lasting: bool) -> None:
     sudden = clipping.repeats > 1 and -relief_v > max(REBOUND_V, STEP_RATIO * clipping.last_step_v)
     clipping.fall_v = -relief_v if sudden else 0.0
     clipping.last_step_v = abs(relief_v)
+
+
+@inlined
+def is_in_step(clipping: Clipping, now_a: float, last_a: float, step_v: float) -> bool:
+    """Whether voltage and current are read together. If not, any reversal can look like a wrap."""
+    if now_a * last_a > 0 and abs(now_a - last_a) > 0.05 * clipping.peak_a:
+        contrary = step_v * math.copysign(1.0, now_a - last_a) > REBOUND_V / 2
+        clipping.unsure_steps = IN_STEP_STEPS if contrary else max(clipping.unsure_steps - 1, 0)
+    return clipping.unsure_steps == 0
 
 
 @inlined

@@ -3,7 +3,6 @@
 Voltages are scaled to a 4.2 V cell and currents to the capacity (C), unless named otherwise.
 """
 
-
 from bms_service.jit import Record, inlined
 from bms_service.pipeline.alarms.table import bit
 from bms_service.pipeline.guard import balance, clipping, response, wiring
@@ -37,12 +36,15 @@ def take_current(
     guard.bridged_a = current_a
     step_c = (current_a - last_a) * limits.per_capacity
 
-    stuck = clipping.is_stuck(limit, current_a, last_a, step_v, limits.capacity_ah, step.dt_s)
+    # A coarse voltmeter's last digit flips with no change of the load.
+    moved_v = step_v if abs(step_v) > 1.5 * answers.quantum_v else 0.0
+    stuck = clipping.is_stuck(limit, current_a, last_a, moved_v, limits.capacity_ah, step.dt_s)
     was_wrapped = limit.wrapped != 0
     trusted = wires.sign_score < 0 and voltage_v - step_v < answers.knee_v
     trusted &= limit.peak_a > clipping.MIN_WRAP_C * limits.capacity_ah
+    trusted &= clipping.is_in_step(limit, current_a, last_a, moved_v)
     ohm = v_per_c * limits.per_capacity
-    wrapped = clipping.is_wrapped(limit, current_a, last_a, voltage_v, step_v, ohm, trusted)
+    wrapped = clipping.is_wrapped(limit, current_a, last_a, voltage_v, moved_v, ohm, trusted)
     if limits.voltage_scale > COARSE_V:  # The scale is also the size of one volt.
         wiring.weigh_resolution(wires, sample.voltage_v, guard.previous.voltage_v)
     else:

@@ -13,6 +13,7 @@ FOLLOWED = 0.7  # The share of the voltage's variance that the current must expl
 # Resistance over that of...
 OVER_STRING = 2.0  # ...the other cells, which see the same steps at the same temperature,
 OVER_PAST, OVER_PAST_NO_PROBE = 3.0, 5.0  # ...the cell's own past,
+LEAST_BASELINE = 0.5  # (readings that lag each other make a past look lower than this)
 OVER_PROFILE = 15.0  # ...and the profile. A worn cell in a cheap holder reaches 5.
 
 
@@ -31,6 +32,7 @@ def weigh_clean_step(
     # A reading of zero that the voltage ignores may be a false one.
     has_zero = is_zero(after_c, step_c) or is_zero(after_c - step_c, step_c)
     large = size_c > response.LOAD_STEP_C and not has_zero
+    large &= size_c * answers.profile_v_per_c > 2 * answers.quantum_v
     answered = response.is_above_noise(answers, answer_v)
     if has_zero and not clear:
         answered &= abs(answer_v) > size_c * answers.profile_v_per_c
@@ -56,7 +58,7 @@ def _judge_resistance(guard: Record, step: Record) -> None:
         limit = min(limit, OVER_STRING * guard.peers.typical_ratio)
     if warm and answers.baseline_steps >= response.RECENT_STEPS / 2:
         over = OVER_PAST_NO_PROBE if math.isnan(guard.probe_c) else OVER_PAST
-        limit = min(limit, over * answers.baseline)
+        limit = min(limit, over * max(answers.baseline, LEAST_BASELINE))
     if limit < math.inf:
         guard.high_resistance = answers.ratio > (0.75 if guard.high_resistance else 1.0) * limit
 
