@@ -66,7 +66,7 @@ def is_stuck(
     return bool(at_peak and clipping.rebounds >= REBOUNDS)
 
 
-@kernel
+@inlined
 def blind_steps(clipping: Clipping, clipped: bool, dt_s: float) -> float:
     """For how many steps this one's error must stand: proof of clipping comes late."""
     if not clipped:
@@ -76,7 +76,7 @@ def blind_steps(clipping: Clipping, clipped: bool, dt_s: float) -> float:
     return float(1 + earlier_s / max(dt_s, 1.0))
 
 
-@kernel
+@inlined
 def is_wary(clipping: Clipping, wrapped: bool, dt_s: float) -> bool:
     clipping.wary_s = WARY_S if wrapped else max(clipping.wary_s - dt_s, 0.0)
     return bool(clipping.wary_s > 0)

@@ -40,9 +40,9 @@ def take_current(
     moved_v = step_v if abs(step_v) > 1.5 * answers.quantum_v else 0.0
     stuck = clipping.is_stuck(limit, current_a, last_a, moved_v, limits.capacity_ah, step.dt_s)
     was_wrapped = limit.wrapped != 0
-    trusted = wires.sign_score < 0 and voltage_v - step_v < answers.knee_v
+    in_step = clipping.is_in_step(limit, current_a, last_a, moved_v)
+    trusted = in_step and wires.sign_score < 0 and voltage_v - step_v < answers.knee_v
     trusted &= limit.peak_a > clipping.MIN_WRAP_C * limits.capacity_ah
-    trusted &= clipping.is_in_step(limit, current_a, last_a, moved_v)
     ohm = v_per_c * limits.per_capacity
     wrapped = clipping.is_wrapped(limit, current_a, last_a, voltage_v, moved_v, ohm, trusted)
     if limits.voltage_scale > COARSE_V:  # The scale is also the size of one volt.
@@ -52,7 +52,8 @@ def take_current(
     if stuck or wrapped or was_wrapped or wires.whole_volts > 2:
         wiring.skip_step(wires)
     else:
-        if abs(wires.step_c) > response.ISOLATED * max(abs(wires.earlier_c), abs(step_c)):
+        around_c = max(abs(wires.earlier_c), abs(step_c), answers.noise_c)
+        if abs(wires.step_c) > response.ISOLATED * around_c:
             weigh_clean_step(guard, limits, step, voltage_v - step_v, step_v)
         wiring.weigh_step(wires, step_c, step_v)
         wiring.weigh_trend(wires, current_c, voltage_v, step)

@@ -39,7 +39,10 @@ def diagnose(cells: Rows[Record], number: int, setup: Record, sample: Record) ->
     last_v, was_suspect = step.voltage_v, step.voltage_suspect
     step.voltage_v, step.voltage_suspect = sample.voltage_v * limits.per_cell, False
     if cell.next_in_string != number or guard.peers.heard:
-        _take_voltage(cells, number, setup, last_v, follows)
+        stirred = was_suspect or guard.peers.jumped or guard.impossible > 0
+        stirred |= abs(step.voltage_v - last_v) > peers.JUMP * model.full_v
+        if stirred or step.time_s >= guard.peers.due_s:
+            _take_voltage(cells, number, setup, last_v, follows)
     scale = limits.voltage_scale * limits.cells_in_series
     if not follows or guard.basis != limits.basis:
         _start_over(guard, limits, model, step, scale)

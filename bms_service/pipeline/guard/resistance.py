@@ -26,7 +26,7 @@ def weigh_clean_step(
     step_c, answer_v = wires.step_c, wiring.largest_answer_v(wires, next_v)
     size_c, after_c = abs(step_c), guard.previous.current_a * limits.per_capacity
     peak_c = guard.clipping.peak_a * limits.per_capacity
-    if size_c < max(response.CLEAR_NOISES * answers.noise_c, 0.05 * peak_c):
+    if size_c < 0.05 * peak_c:
         return
     clear = abs(answer_v) > response.clear_step_v(answers)
     # A reading of zero that the voltage ignores may be a false one.

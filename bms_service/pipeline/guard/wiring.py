@@ -54,13 +54,13 @@ class Wiring(Struct):
     wrong_unit: bool
 
 
-@kernel
+@inlined
 def _vote(score: float, against: float) -> float:
     score += against if against > 0 else AGREEMENT_WEIGHT * against
     return min(max(score, TRUSTED), MOST)
 
 
-@kernel
+@inlined
 def is_flat(step_c: float, step_v: float) -> bool:
     """The voltage ignored a large current step."""
     return abs(step_c) > 2.0 and abs(step_v) < FLAT_V_PER_C * abs(step_c)
@@ -106,7 +106,7 @@ def weigh_step(wiring: Wiring, next_c: float, next_v: float) -> None:
     wiring.step_c, wiring.step_v = next_c, next_v
 
 
-@kernel
+@inlined
 def skip_step(wiring: Wiring) -> None:
     """The readings cannot be compared just now, so the step that waits is not judged."""
     wiring.step_c = wiring.step_v = 0.0
@@ -123,16 +123,18 @@ def weigh_trend(wiring: Wiring, current_c: float, voltage_v: float, step: Record
     ):
         wiring.unit_score = MOST
 
-    change = current_c / wiring.trend_c if wiring.trend_c else 0.0
+    size_c, from_c = abs(current_c), wiring.trend_c
     # A home's load is never steady, but leaves too little polarisation to reverse a trend.
-    gentle = change > 0 and IDLE_C < abs(current_c) < GENTLE_C
-    if not step.gap and (gentle or abs(change - 1) < 0.1):
+    gentle = IDLE_C < size_c < GENTLE_C and current_c * from_c > 0
+    if not step.gap and (gentle or abs(current_c - from_c) < 0.1 * size_c):
         wiring.trend_charge += abs(charge)
         rise_v = voltage_v - wiring.trend_v
         if wiring.trend_charge < TREND_CHARGE or abs(rise_v) <= CLEAR_STEP_V:
             return
         # A load that has eased, or a cell that warms up, gains voltage.
-        explained = change < 0.9 or step.temperature_c > wiring.trend_temperature_c + 0.5
+        explained = (
+            size_c < 0.9 * abs(from_c) or step.temperature_c > wiring.trend_temperature_c + 0.5
+        )
         if not explained:
             wiring.sign_score = _vote(wiring.sign_score, math.copysign(2.0, rise_v * current_c))
             wiring.unit_score = _vote(wiring.unit_score, -0.5)
@@ -164,7 +166,7 @@ def weigh_resolution(wiring: Wiring, reading_v: float, previous_v: float) -> Non
         wiring.whole_volts += 1
 
 
-@kernel
+@inlined
 def conclude(wiring: Wiring) -> None:
     wiring.wrong_unit = wiring.unit_score > (0 if wiring.wrong_unit else PROVEN)
     if wiring.wrong_unit:  # Then the votes on the sign were cast by noise.
@@ -172,7 +174,7 @@ def conclude(wiring: Wiring) -> None:
     wiring.wrong_sign = wiring.sign_score > (0 if wiring.wrong_sign else PROVEN)
 
 
-@kernel
+@inlined
 def is_suspect(wiring: Wiring) -> bool:
     """There is enough against the sensor to stop learning, if not yet to raise an alarm."""
     return bool(max(wiring.sign_score, wiring.unit_score) > SUSPECT or wiring.whole_volts > 2)
