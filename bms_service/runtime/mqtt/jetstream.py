@@ -124,7 +124,7 @@ async def _repair(api: _Client) -> None:
     async for sequence, session in _sessions(api):
         names = {config["durable_name"] for config in session.get("cons", {}).values()}
         lost = names - consumers.keys()
-        if lost:
+        if lost and not session.get("clean"):
             log.warning("the embedded broker had lost the queue of client %r", session["id"])
         if lost or (names and session.get("clean")):  # A kill leaves clean sessions behind.
             await api.ask(f"STREAM.MSG.DELETE.{_SESSIONS}", seq=sequence)
@@ -132,6 +132,9 @@ async def _repair(api: _Client) -> None:
             needed |= names
     for name in consumers.keys() - needed:
         await api.ask(f"CONSUMER.DELETE.{_MESSAGES}.{name}")
+    # Each run of the server leaves one of these, and quick restarts would pile them up.
+    for name in await _consumers(api, _RETAINED):
+        await api.ask(f"CONSUMER.DELETE.{_RETAINED}.{name}")
 
 
 async def _adjust(api: _Client) -> None:
@@ -153,11 +156,11 @@ async def _bound(api: _Client, stream: str, max_bytes: int) -> None:
     await api.ask(f"STREAM.UPDATE.{stream}", **config | {"max_bytes": max_bytes})
 
 
-async def _consumers(api: _Client) -> dict[str, dict[str, Any]]:
+async def _consumers(api: _Client, stream: str = _MESSAGES) -> dict[str, dict[str, Any]]:
     """Each one's settings, by name."""
     found: dict[str, dict[str, Any]] = {}
     offset = 0
-    while page := (await api.ask(f"CONSUMER.LIST.{_MESSAGES}", offset=offset))["consumers"]:
+    while page := (await api.ask(f"CONSUMER.LIST.{stream}", offset=offset))["consumers"]:
         found |= {consumer["name"]: consumer["config"] for consumer in page}
         offset += len(page)
     return found

@@ -63,7 +63,9 @@ def expiries(state):
 def test_a_session_never_expires(settings, tmp_path):
     run(leave_a_session(settings, tmp_path))
     assert expiries(tmp_path) == [None]
+    files = len(list(tmp_path.rglob("meta.inf")))
     assert run(come_back(settings, tmp_path)) == [b"old", b"new"]
+    assert len(list(tmp_path.rglob("meta.inf"))) == files  # A restart leaves nothing behind.
 
 
 @pytest.mark.parametrize(("expiry", "away_s"), [("1h", 0), ("200ms", 1.5)])
