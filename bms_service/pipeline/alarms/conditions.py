@@ -1,6 +1,5 @@
 """Raise and clear alarms, with the table's debounce and hysteresis."""
 
-import math
 
 import numpy as np
 
@@ -56,8 +55,9 @@ def conditions(cell: Record, limits: Record) -> int:
     """The alarms that the cell's latest step calls for."""
     active, step, temperature_c = cell.alarms.active, cell.step, cell.guard.probe_c
     wanted = cell.guard.faults | cell.standing.alarms
-    # The reading itself, even if suspect: a BMS acts on it too. An impossible one says nothing.
-    voltage_v = math.nan if cell.guard.impossible else cell.guard.voltage_v * limits.per_cell
+    # A suspect reading may still be true, unless it is impossible or its neighbour's cancels it.
+    disproved = cell.guard.impossible > 0 or cell.guard.peers.paired
+    voltage_v = step.voltage_v if disproved else cell.guard.voltage_v * limits.per_cell
     cold_v = limits.cold_charge_v_per_k * max(25.0 - step.temperature_c, 0.0)
     wanted |= beyond(active, _OVER_VOLTAGE, voltage_v - limits.over_voltage_v - cold_v)
     wanted |= beyond(active, _UNDER_VOLTAGE, limits.under_voltage_v - voltage_v)

@@ -53,6 +53,7 @@ class Span(Struct):
     excess_out_c: float  # The current that the latest span each way could not account for.
     excess_in_c: float
     judged_s: float
+    left_knee: bool  # The voltage has ever been in the profile's working range.
 
 
 class Rest(Struct):
@@ -79,6 +80,7 @@ def lose_track(balance: Balance) -> None:
 @inlined
 def forget(balance: Balance) -> None:
     lose_track(balance)
+    balance.span.left_knee = False
     balance.range.parted_soc = balance.span.excess_out_c = balance.span.excess_in_c = 0.0
 
 
@@ -142,6 +144,7 @@ def is_too_flat(
     A sensor's offset can explain too much charge in one direction, but not in both.
     """
     flat = False
+    span.left_knee |= (1 - KNEE_MARGIN) * ocv(model, KNEE_SOC) < window.mean_v < model.full_v
     if span.from_v > 0 and span.charge * window.charge >= 0:
         span.charge += window.charge
         span.duration_s += window.duration_s
@@ -164,6 +167,15 @@ def is_too_flat(
     span.from_v, span.from_c = window.mean_v, window.mean_c
     span.from_temperature_c = step.temperature_c
     return flat
+
+
+@kernel
+def never_fitted(span: Span) -> bool:
+    """Whether charge has only ever passed where this chemistry holds next to none.
+
+    An empty cell with a sensor's offset looks the same, but is much rarer than a wrong profile.
+    """
+    return not span.left_knee and max(span.excess_out_c, span.excess_in_c) > 2 * IDLE_C
 
 
 @kernel

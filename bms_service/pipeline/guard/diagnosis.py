@@ -13,7 +13,8 @@ from bms_service.records import Rows
 UNSEEN_SIGMA_C = 0.05  # A home's mean load, with room to spare.
 UNSEEN_S = 26 * 3600.0  # Loads come round daily: the fault is mended once a day has shown none.
 OVERSIZED_STEPS = 3.0
-MISMATCH_CHARGE = 4.0  # The samples must fit for two whole cycles.
+MISMATCH_CHARGE = 4.0  # The samples must fit for two whole cycles...
+UNPROVEN_CHARGE = 0.2  # ...or for this much, where an offset could explain them.
 ONE_SIDED = 0.1  # A sensor that has seen this little go one way, against a capacity the other...
 MILLIAMP_HOURS_C = 0.01  # ...and one that has never read more, on a rating a thousandfold too high.
 LEAST_MILLIAMP_HOURS = 500.0
@@ -139,7 +140,11 @@ def _review(guard: Record, model: Record, step: Record, scale: float, offset_c: 
     flat = balance.is_too_flat(checks.span, recent, model, step, v_per_c, offset_c)
     parted = balance.has_parted(checks.range, recent, model, v_per_c, offset_c)
     drifted = balance.has_drifted(checks.rest, recent, model, v_per_c)
-    if not (flat or parted or drifted) or wiring.is_suspect(guard.wiring):
+    if wiring.is_suspect(guard.wiring):
+        return
+    if balance.never_fitted(checks.span):
+        guard.mismatch_charge = max(guard.mismatch_charge, UNPROVEN_CHARGE)
+    if not (flat or parted or drifted):
         return
     lags = checks.range.parted_soc * recent.mean_c < 0 and abs(recent.mean_c) > window.OFFSET_C
     if flat or (parted and lags):  # The voltage fails to follow the count.

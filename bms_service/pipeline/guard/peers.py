@@ -38,6 +38,7 @@ class Peers(Struct):
     opposed: bool  # The cell before this one deviates as much, the other way.
     apart_v: float  # The deviation that was found too large, until it has halved; else 0.
     bad_tap: bool  # That deviation is an error of the reading.
+    paired: bool  # Its neighbour has the opposite error, so their sum is right.
     steady_v: float  # Since the deviation has stayed near this: the charge, and the slopes met.
     least_charge: float
     most_charge: float
@@ -100,7 +101,8 @@ def compare(cells: Rows[Record], number: int, limits: Record, model: Record) -> 
         other, walked = cells[other].next_in_string, walked + 1
     peers.heard = heard
     if walked == 0:  # It has been taken out of its string.
-        peers.apart_v, peers.bad_tap, peers.typical_ratio = 0.0, False, 0.0
+        peers.apart_v = peers.typical_ratio = 0.0
+        peers.bad_tap = peers.paired = False
     if heard == 0:
         return
     if measured:
@@ -138,6 +140,7 @@ def _judge(cell: Record, model: Record, typical_v: float, deviation_v: float, pa
         peers.apart_v = deviation_v
     elif not outside and abs(deviation_v) < abs(peers.apart_v) / 2:
         peers.apart_v, peers.bad_tap = 0.0, False
+    peers.paired = peers.bad_tap and paired
     peers.typical_v, peers.deviation_v = typical_v, deviation_v
     if _is_offset(peers, slope, window.charge_out - window.charge_in) and peers.heard > 1:
         peers.bad_tap = True
