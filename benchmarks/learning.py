@@ -13,18 +13,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from bms_service.runtime.refit import SubprocessRefitter
+from testbed.learning_streams import FAULTS, STREAMS, Recorder, one_stream
 
 from benchmarks.chemistries import family_profile
 from bms_service.cell.profile import save_profile
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import CellSettings
-from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE
-from testbed.learning_streams import FAULTS, STREAMS, Recorder, one_stream
 from testbed.scenarios import CELLS, Score, cheap, load, rows_of, score
 
 FIRST_CYCLES = {"Panasonic": "cycle1_25c", "CALCE": "dst_25c"}

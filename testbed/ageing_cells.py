@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bms_service.pipeline.results import Estimates
 from bms_service.telemetry.log import Log
+from testbed import logs
 from testbed.scenarios import DATA, cheap
 
 Floats = NDArray[np.float64]
@@ -68,15 +69,11 @@ class Score(NamedTuple):
 
 @functools.cache
 def load(name: str) -> Life:
-    folder = DATA / "ageing" / FOLDERS[name]
-    table = np.loadtxt(
-        folder / "life.csv.gz",
-        delimiter=",",
-        skiprows=1,
-        converters={3: lambda text: float(text or "nan")},
-    )
-    _, end_time_s, capacity_ah = np.loadtxt(folder / "capacity.csv", delimiter=",", skiprows=1).T
-    return Life(Log(name, *table.T.copy()), end_time_s, capacity_ah)
+    """By its short name, or by its folder's."""
+    folder = DATA / "ageing" / FOLDERS.get(name, name)
+    log, ends = logs.read(folder / "life.csv.gz"), logs.table(folder / "capacity.csv")
+    columns = log.time_s, log.voltage_v[:, 0], log.current_a, log.temperature_c
+    return Life(Log(name, *columns), ends["end_time_s"], ends["capacity_ah"])
 
 
 def keep(log: Log, rows: NDArray[np.bool_]) -> Log:

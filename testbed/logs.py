@@ -130,6 +130,16 @@ def _read_overkill() -> Recording:
     return log._replace(soc=soc)
 
 
+def _read_test(path: Path) -> Recording:
+    """Lead-acid's reference holds only on discharge, as does that of a slow test whose charge
+    does not bring it back to full: its charge balance is open by more than a tenth."""
+    log = read(path)
+    if "lead_acid" in path.parent.name or path.stem == "ocv_25c":
+        discharging = log.current_a > 0.1 * log.current_a.max()
+        return log._replace(soc=np.where(discharging[:, None], log.soc, np.nan))
+    return log
+
+
 def _home() -> Iterator[Entry]:
     runs: dict[str, Callable[[Recording], Recording]] = {
         "plain": lambda log: log,
@@ -175,7 +185,7 @@ def _laboratory() -> Iterator[Entry]:
         settings = {"profile": profile, "capacity_ah": rated_ah}
         settings |= {"empty_v": 3.0} if folder == "ornl_leaf" else {}
         for path in sorted((DATA / "charge" / folder).glob("*.csv")):
-            yield Entry(folder, path.stem, settings, functools.partial(read, path), held_out)
+            yield Entry(folder, path.stem, settings, functools.partial(_read_test, path), held_out)
 
 
 LIVES = {

@@ -4,10 +4,12 @@
 """
 
 import math
+import sys
 
 import numpy as np
 import tomli_w
 
+from bms_service.atomic import write_atomically
 from bms_service.cell.circuit import lookup, ocv_slope, resistances
 from bms_service.cell.gain_table import ROWS, SHIPPED, GainTable, profile_hash
 from bms_service.cell.model import build_model
@@ -52,9 +54,9 @@ def solve_table(profile: Profile) -> GainTable:
 
 
 def refresh_shipped() -> None:
-    for name in CHEMISTRIES:
+    for name in sys.argv[1:] or CHEMISTRIES:
         table, path = solve_table(load_profile(name)), SHIPPED / f"{name}.toml"
-        path.write_text(tomli_w.dumps(table.model_dump()), encoding="utf-8")
+        write_atomically(path, tomli_w.dumps(table.model_dump()).encode())
         print(f"{path}: bound {table.bound:.3f}")
 
 

@@ -129,18 +129,20 @@ def charging_rise(model: Record, soc: float, current_a: float) -> float:
 
 
 @kernel
-def terminal_voltage(model: Record, cell: Record, current_a: float, temperature_c: float) -> float:
-    """v = OCV + hysteresis + charging rise - scale (R0 i + R1 i1 + R2 i2 + R3 i3).
+def circuit_voltage(ocv_v: float, hysteresis_v: float, rise_v: float, drop_v: float) -> float:
+    """The voltage equation. The drop is R0 i + R1 i1 + R2 i2 + R3 i3."""
+    return ocv_v + hysteresis_v + rise_v - drop_v
 
-    `cell` is any record with soc, rc_current_a, hysteresis and resistance_scale.
-    """
+
+@kernel
+def terminal_voltage(model: Record, cell: Record, current_a: float, temperature_c: float) -> float:
+    """Of `cell`: any record with soc, rc_current_a, hysteresis and resistance_scale."""
     r0, r1, r2, r3 = resistances(model, cell.soc, temperature_c)
     through = cell.rc_current_a
     drop_v = r0 * current_a + r1 * through[0] + r2 * through[1] + r3 * through[2]
-    rest_v = ocv(model, cell.soc) + lookup(model.hysteresis_v, cell.soc) * cell.hysteresis
-    return float(
-        rest_v + charging_rise(model, cell.soc, through[1]) - cell.resistance_scale * drop_v
-    )
+    branch_v = lookup(model.hysteresis_v, cell.soc) * cell.hysteresis
+    rise_v = charging_rise(model, cell.soc, through[1])
+    return circuit_voltage(ocv(model, cell.soc), branch_v, rise_v, cell.resistance_scale * drop_v)
 
 
 @kernel

@@ -22,6 +22,9 @@ _PACKAGE = Path(__file__).parents[1]
 SHIPPED = (_PACKAGE if (_PACKAGE / "gain_tables").is_dir() else _PACKAGE.parent) / "gain_tables"
 """The built-in profiles' tables: inside the package in a wheel, and beside it in a checkout."""
 
+FORMER_HASHES = ("57c06421f2dd61d9", "c6c201895d4e8d02")
+"""Of built-in circuits that users' files may hold copies of. The shipped tables serve them too."""
+
 # The observer is stable for any gains that are not negative, so no edit of a file can upset it.
 _Column: TypeAlias = Annotated[
     tuple[Annotated[float, Field(ge=0, le=1e6)], ...], Field(min_length=ROWS, max_length=ROWS)
@@ -68,7 +71,8 @@ def table_of(profile: "Profile") -> GainTable:
     table, shipped = profile.gains, SHIPPED / f"{profile.chemistry}.toml"
     if table is None and shipped.is_file():
         table = GainTable.model_validate(tomllib.loads(shipped.read_text(encoding="utf-8")))
-    if table is None or table.profile_hash != profile_hash(profile):
+    former = profile.gains is None and profile_hash(profile) in FORMER_HASHES
+    if table is None or (table.profile_hash != profile_hash(profile) and not former):
         cause = "was changed after its gain table was solved" if profile.gains else "has no gains"
         raise UserError(
             f"hinf cannot use the profile {profile.name!r}, which {cause}. "

@@ -9,10 +9,14 @@ from bms_service.jit import Record
 PAIRS = 3
 ZERO_C_K = 273.15
 REFERENCE_K = ZERO_C_K + 25
-TAPER_C = {"li-ion": 0.06, "lfp": 0.06, "lead-acid": 0.025, "lto": 0.06, "sodium-ion": 0.06}
-"""The current at the charge voltage below which a cell is full: just over where chargers stop."""
-CHARGED_V = {"li-ion": np.inf, "lfp": 3.465, "lead-acid": 14.1, "lto": 2.65, "sodium-ion": np.inf}
+TAPER_C = {"lfp": 0.2, "lead-acid": 0.025}
+"""A cell that takes more current than this is not yet full. For other chemistries it is 0.1."""
+CHARGED_V = {"lfp": 3.4, "lead-acid": 14.05, "lto": 2.62}
 """Past the top knee: chargers that stop anywhere above this fill the cell."""
+LOW_CHARGER = 0.988
+"""Chargers and cheap sensors err by this much."""
+STOP_V = {"lfp": 3.5, "lead-acid": np.inf}
+"""Strong sun lifts LFP on its plateau nearly this far, and lead-acid is never full untapered."""
 FLOAT_SHARE = 0.35
 """Lead-acid floats above this share of the way from its full OCV to its charge voltage."""
 
@@ -24,6 +28,7 @@ MODEL = np.dtype(
         ("full_soc", "f8"),  # Where a charge to full_v ends: below 1 if that voltage is low.
         ("charged_v", "f8"),  # A taper at this voltage, or above, is a full charge.
         ("taper_c", "f8"),
+        ("stop_v", "f8"),  # A charge that ends at this voltage needs no taper.
         ("float_v", "f8"),  # Only a charger holds a cell above this. Infinite for lithium.
         ("tau_s", "f8", (PAIRS,)),
         ("memo_dt_s", "f8"),  # For `circuit.decays`. NaN at first.
@@ -62,8 +67,11 @@ def build_model(
             f"the cut-off of {model['empty_v']:g} V is not below the charge voltage of "
             f"{model['full_v']:g} V. Check --empty-v, --full-v and --cells-in-series"
         )
-    model["charged_v"] = min(model["full_v"], CHARGED_V[profile.chemistry])
-    model["taper_c"] = TAPER_C[profile.chemistry]
+    model["charged_v"] = min(
+        LOW_CHARGER * model["full_v"], CHARGED_V.get(profile.chemistry, np.inf)
+    )
+    model["stop_v"] = max(LOW_CHARGER * model["full_v"], STOP_V.get(profile.chemistry, 0.0))
+    model["taper_c"] = TAPER_C.get(profile.chemistry, 0.1)
     model["ocv_error_span"] = profile.ocv_error_span
     model["hysteresis_span"] = profile.hysteresis_span
 

@@ -1,21 +1,25 @@
 """`bms export-profile`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bms_service.cli.options import ConfigOption, StateDirOption
 from bms_service.errors import UserError
 
+if TYPE_CHECKING:
+    from bms_service.cell.profile import Profile
+
 MOST_LISTED = 8
+_Stored = tuple[dict[str, Any], dict[str, Any]]
 
 
 def command(
     out: Annotated[Path, typer.Option(metavar="FILE.toml", help="Where to write the profile.")],
     cell: Annotated[
         str | None,
-        typer.Argument(metavar="[PACK/CELL]", help="Needed if cells have learned different ones."),
+        typer.Argument(metavar="[PACK/CELL]", help="Needed if several packs have learned."),
     ] = None,
     config: ConfigOption = None,
     state_dir: StateDirOption = None,
@@ -23,7 +27,6 @@ def command(
     """Write the profile that a cell has learned. The service may be running."""
     from bms_service.calibration.hinf_table import with_gains
     from bms_service.cell.profile import save_profile
-    from bms_service.pipeline.setups import unpack_profile
     from bms_service.runtime.config import default_state_dir, load_config
 
     settings = load_config(config, state_dir=state_dir)
@@ -31,15 +34,14 @@ def command(
     inputs = [config, *(Path(each.profile) for each in settings.every_setting())]
     if out.suffix != ".toml" or out.resolve() in [path.resolve() for path in inputs if path]:
         raise UserError(f"--out {out}: give a name that ends in .toml, and is not in use already")
-    name, stored = _choose(_learned_profiles(folder), cell, folder)
-    profile = unpack_profile(stored)
+    name, profile = _choose(_stored_cells(folder), cell, folder)
     save_profile(profile if profile.gains else with_gains(profile), out)
     print(f"Wrote the profile of {name} to {out}. Use it with --profile {out}")
     print(*profile.notes, sep="\n")
 
 
-def _learned_profiles(folder: Path) -> dict[str, Any]:
-    """Each cell of the newest good checkpoint, with its stored profile or None."""
+def _stored_cells(folder: Path) -> dict[str, _Stored]:
+    """Each cell of the newest good checkpoint: its entry, and its pack's parts."""
     from bms_service.pipeline.state.archive import read_archive
     from bms_service.storage.checkpoint import checkpoints, read_packs, verify
     from bms_service.storage.journal import Damaged
@@ -49,7 +51,7 @@ def _learned_profiles(folder: Path) -> dict[str, Any]:
             verify(path)
             packs = (read_archive(pack.state) for pack in read_packs(path))
             return {
-                f"{header['pack']}/{entry['name']}": parts.get(entry["learned"])
+                f"{header['pack']}/{entry['name']}": (entry, parts)
                 for header, parts in packs
                 for entry in header["cells"]
             }
@@ -61,18 +63,33 @@ def _learned_profiles(folder: Path) -> dict[str, Any]:
     )
 
 
-def _choose(profiles: dict[str, Any], cell: str | None, folder: Path) -> tuple[str, bytes]:
-    if cell is not None and cell not in profiles:
-        raise UserError(f"{folder} holds no cell {cell!r}. It has {_listed(list(profiles))}")
-    names = [name for name in profiles if profiles[name] and cell in (None, name)]
+def _choose(cells: dict[str, _Stored], cell: str | None, folder: Path) -> tuple[str, "Profile"]:
+    """The named cell's profile. Of the cells of one pack, that of median capacity will do."""
+    from bms_service.calibration.learned_profile import learned_profile
+    from bms_service.pipeline.setups import unpack_profile
+    from bms_service.pipeline.state import version_1
+    from bms_service.pipeline.state.snapshot import stored_learned
+
+    if cell is not None and cell not in cells:
+        raise UserError(f"{folder} holds no cell {cell!r}. It has {_listed(list(cells))}")
+    records = {
+        name: stored_learned(entry, parts)
+        for name, (entry, parts) in cells.items()
+        if cell in (None, name) and (entry.get("base") or entry.get("learned"))
+    }
+    names = [name for name, record in records.items() if record["curve_learned"]]
     if not names:
         raise UserError(
             f"{'no cell has' if cell is None else f'{cell} has not'} learned a profile yet. "
             "The estimate's `learning` field says what it waits for"
         )
-    if len({profiles[name] for name in names}) > 1:
+    if len({(name.partition("/")[0], cells[name][0]["setup"]["configured"]) for name in names}) > 1:
         raise UserError(f"cells have learned different profiles. Name one of {_listed(names)}")
-    return names[0], profiles[names[0]]
+    name = sorted(names, key=lambda each: records[each]["capacity_ah"])[len(names) // 2]
+    entry, parts = cells[name]
+    return name, version_1.learned_profile(entry, parts) or learned_profile(
+        unpack_profile(bytes(parts[entry["base"]])), records[name], name
+    )
 
 
 def _listed(names: list[str]) -> str:

@@ -8,20 +8,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.cell.profile import Profile
 from bms_service.errors import UserError
-from bms_service.estimators.ageing import hear_refit
-from bms_service.jit import Record
 from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
 from bms_service.pipeline.guard.verdicts import REASON_NAMES
-from bms_service.pipeline.learning import Handover, Learner, Refitter
 from bms_service.pipeline.packs.batteries import Batteries
 from bms_service.pipeline.packs.watchers import Watchers
 from bms_service.pipeline.report import describe_cells, mark_stale
 from bms_service.pipeline.results import Estimates, Event, Stepped, Summaries, blank_estimates
 from bms_service.pipeline.settings import CellSettings
-from bms_service.pipeline.setups import Setups, pack_profile, unpack_profile
+from bms_service.pipeline.setups import Setups
 from bms_service.pipeline.state.archive import read_archive, write_archive
 from bms_service.pipeline.state.snapshot import restore_cell, save_cells
 from bms_service.pipeline.state.tables import CellTables
@@ -40,7 +36,6 @@ class Pipeline:
         settings_for: Callable[[str, str], CellSettings],
         roster: Roster,
         rejections: Rejections,
-        refitter: Refitter | None = None,
         setups: Setups | None = None,
         banks: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
@@ -51,8 +46,6 @@ class Pipeline:
         self._bank = CellTables(setups or Setups())
         self.batteries = Batteries(self._bank, roster, banks or {})
         self.watchers = Watchers(self.batteries, roster)
-        self._learns = refitter is not None
-        self._learner = Learner(self, refitter)
         self._changes = np.zeros(256, CHANGE)
         self._cursor = np.zeros(1, CURSOR)
         self._events: list[Event] = []
@@ -60,7 +53,7 @@ class Pipeline:
     def prepare(self, settings: CellSettings) -> None:
         """Check the settings and load their kernels, so that the first sample waits for neither."""
         trial = Pipeline(
-            lambda *_: settings, Roster(), Rejections(), None, self._bank.setups, {"bank": ["pack"]}
+            lambda *_: settings, Roster(), Rejections(), self._bank.setups, {"bank": ["pack"]}
         )
         trial.watchers.load_kernel()
         trial.roster.enrol("pack", "cell")
@@ -68,8 +61,7 @@ class Pipeline:
         trial.estimates()
         trial.packs(["bank"])
         trial.expire(0.0)
-        trial.set_soc(0, 0.5)
-        trial._bank.carry_health(0, 1.0)
+        trial.dump("pack")
 
     def step(self, samples: Samples, every_sample: bool = False, outlook: bool = True) -> Stepped:
         """Take a batch. With `every_sample`, give an estimate for each accepted sample.
@@ -90,11 +82,9 @@ class Pipeline:
             while done < len(part):
                 tables = self._bank.tables(samples["cell"][done])
                 step_batch(tables, batch, done, count, len(self.roster))
-                done, count, changes, attend = self._cursor.item()
+                done, count, changes = self._cursor.item()
                 if changes:
                     self._tell(self._changes[:changes])
-                if attend >= 0:
-                    self._learner.attend(attend)
         self.accepted_total += count
         if count < total:
             self._count_rejected(samples[~accepted], verdicts[~accepted])
@@ -110,7 +100,7 @@ class Pipeline:
             cells = np.flatnonzero(guards["clock"]["count"] | guards["lasting_faults"])
         estimates = blank_estimates(len(cells))
         estimates["cell"] = cells
-        describe_cells(bank.cells.rows, bank.setups.table.rows, bank.digests.rows, estimates)
+        describe_cells(bank.cells.rows, bank.setups.table.rows, estimates)
         return estimates
 
     def packs(self, names: Sequence[str]) -> Summaries:
@@ -132,13 +122,12 @@ class Pipeline:
 
     def set_soc(self, cell: int, soc: float) -> None:
         self._enrol()
-        self._bank.restart_soc(cell, soc, SET_SIGMA)
+        self._bank.set_soc(cell, soc, SET_SIGMA)
 
     def reset(self, cell: int) -> None:
         """Forget a cell that was replaced."""
         self._enrol()
         self._bank.renew(cell, self.roster.names[cell])
-        self._learner.forget(cell)
 
     def remove(self, cell: int) -> None:
         """Forget a cell that is gone, and give up its place."""
@@ -174,7 +163,6 @@ class Pipeline:
         entries, parts = save_cells(self._bank, numbers)
         for number, entry in zip(numbers, entries, strict=True):
             entry["name"] = self.roster.names[number][1]
-        parts["learner"] = self._learner.dump(numbers)
         return write_archive({"pack": pack, "cells": entries, **self.batteries.dump(pack)}, parts)
 
     def load(self, data: bytes) -> bool:
@@ -189,10 +177,6 @@ class Pipeline:
             restore_cell(self._bank, number, name, entry, parts)
             for number, name, entry in zip(numbers, names, header["cells"], strict=True)
         ]
-        self._learner.load(numbers, bytes(parts["learner"]))
-        for number, held in zip(numbers, holds, strict=True):
-            if not held:
-                self._learner.forget(number)
         self.batteries.load(header)
         return all(holds)
 
@@ -200,49 +184,12 @@ class Pipeline:
         self._enrol()
         return self._bank.setup_of[cell].settings
 
-    def profile_of(self, cell: int) -> Profile:
-        """The profile that the cell runs on: the learned one, if there is one."""
-        self._enrol()
-        learned = self._bank.setup_of[cell].learned
-        return unpack_profile(learned) if learned else self.base_profile_of(cell)
-
-    def base_profile_of(self, cell: int) -> Profile:
-        return self._bank.setups.configured(self.settings_of(cell))
-
-    def digest_of(self, cell: int) -> Record | None:
-        """The cell's live digest, valid until a cell is enrolled; None if it does not learn."""
-        if cell >= len(self._bank.setup_of):
-            return None
-        row = self._bank.cells.rows["digest_row"][cell]
-        return self._bank.digests.rows[row] if row >= 0 else None
-
-    def adopt(self, cell: int, profile: Profile, handover: Handover | None = None) -> None:
-        """Run the cell on a learned profile, from what the refit knows of its present state."""
-        bank = self._bank
-        same_curve = profile.curves.ocv_v == self.profile_of(cell).curves.ocv_v
-        bank.use_profile(cell, pack_profile(profile))
-        if not same_curve:  # Otherwise only its doubt has narrowed.
-            bank.carry_health(cell, float(bank.cells.rows["rated_ah"][cell]))
-        row = bank.cells.rows[cell]
-        belief, model = row["belief"], bank.setups.table.rows[row["setup_row"]]["model"]
-        if handover:
-            found = handover.offset_c, handover.size, handover.size_sigma
-            state, wear = bank.capacity.rows[cell], bank.health.rows[cell]
-            hear_refit(state, wear, row["ageing"], model, *found)
-            belief["offset_a"] = handover.offset_c * model["capacity_ah"]
-            belief["offset_known"] = True
-            if not math.isnan(handover.soc):
-                belief["soc"], belief["soc_sigma"] = handover.soc, handover.soc_sigma
-        bank.carry_soc(cell)
-        if bank.cells.rows["guard"]["clock"]["count"][cell]:
-            self._events.append(Event(self._time_s(cell), cell, "profile_learned"))
-
     def _enrol(self) -> None:
         """Give rows to the cells that have joined the roster."""
         if not (new := self.roster.names[len(self._bank.setup_of) :]):
             return
         for name in new:
-            self._bank.add(name, self._settings_for(*name), learning=self._learns)
+            self._bank.add(name, self._settings_for(*name))
         for pack in {pack for pack, _ in new}:
             self._bank.link_string(self.roster.packs.get(pack, []))
 
@@ -257,11 +204,13 @@ class Pipeline:
         return float(clock["time_s"] if clock["count"] else guard["impossible_time_s"])
 
     def _tell(self, changes: NDArray[np.void]) -> None:
-        for time_s, cell, raised, cleared, capacity_ah, full in changes.tolist():
+        for time_s, cell, raised, cleared, capacity_ah, full, learned in changes.tolist():
             for event, mask in (("alarm_raised", raised), ("alarm_cleared", cleared)):
                 self._events += [Event(time_s, cell, event, name) for name in alarm_names(mask)]
             if full:
                 self._events.append(Event(time_s, cell, "full_charge"))
+            if learned:
+                self._events.append(Event(time_s, cell, "profile_learned"))
             if not math.isnan(capacity_ah):
                 self._events.append(Event(time_s, cell, "capacity_updated", value=capacity_ah))
 

@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.circuit import resistances
-from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import MISLEADING
 from bms_service.pipeline.guard.clock import stale_after_s
 from bms_service.pipeline.power_and_runtime import look_ahead
-from bms_service.pipeline.results import FAULT, OK, STALE
+from bms_service.pipeline.results import CHOICES, FAULT, OK, STALE
 
 Table = NDArray[np.void]
+LEARNED = CHOICES["profile"].index("learned")
 
 
 @kernel
@@ -21,13 +21,12 @@ def status_of(cell: Record) -> int:
 
 
 @kernel
-def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outlook: bool) -> None:
+def describe(cell: Record, setup: Record, estimate: Record, outlook: bool) -> None:
     """Fill an estimate that is blank, leaving unknown what the cell has not shown."""
     estimate.status = status_of(cell)
     estimate.alarms = shown(cell)
-    estimate.profile = cell.origin
-    if cell.digest_row >= 0:
-        estimate.learning = digests[cell.digest_row].status
+    estimate.profile = LEARNED if cell.gauge.curve_learned else cell.origin
+    estimate.learning = cell.gauge.learning
     if cell.guard.clock.count == 0:
         return
     belief, ageing, limits = cell.belief, cell.ageing, setup.limits
@@ -38,8 +37,6 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
     estimate.soc = belief.soc
     blind = cell.alarms.active & MISLEADING
     least = 1.0 if blind else 0.0
-    if cell.digest_row >= 0:  # No filter sees how far a learned profile's SoC 0 is from the true.
-        least += Z95 * digests[cell.digest_row].size_sigma * (1 - belief.soc)
     estimate.soc_low = max(min(belief.soc_low, belief.soc - least), 0.0)
     estimate.soc_high = min(max(belief.soc_high, belief.soc + least), 1.0)
     if not limits.has_capacity:
@@ -66,11 +63,11 @@ def describe(cell: Record, setup: Record, digests: Table, estimate: Record, outl
 
 
 @kernel
-def describe_cells(cells: Table, setups: Table, digests: Table, estimates: Table) -> None:
+def describe_cells(cells: Table, setups: Table, estimates: Table) -> None:
     """Fill each blank estimate for the cell that it names."""
     for estimate in estimates:
         cell = cells[estimate.cell]
-        describe(cell, setups[cell.setup_row], digests, estimate, True)
+        describe(cell, setups[cell.setup_row], estimate, True)
 
 
 @kernel

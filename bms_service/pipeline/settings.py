@@ -24,7 +24,7 @@ class CellSettings(BaseModel):
     max_discharge_a: Positive | None = None
     max_charge_a: Positive | None = None
     learn: bool | None = None
-    """Refit the profile in service. By default only a built-in chemistry is refitted."""
+    """Learn the cell's own curve in service. By default only a built-in chemistry does."""
     in_string: bool = True
     """The cell is in series with the others of its pack."""
     reserve_soc: Annotated[float, Field(ge=0, lt=1)] = 0.0

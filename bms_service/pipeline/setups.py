@@ -10,7 +10,7 @@ from bms_service.cell.gain_table import GAINS, build_gains
 from bms_service.cell.model import MODEL, build_model
 from bms_service.cell.profile import Profile, load_profile
 from bms_service.errors import UserError
-from bms_service.estimators.ageing import PRIOR, build_prior
+from bms_service.estimators.state import Priors, build_priors
 from bms_service.jit import Record
 from bms_service.pipeline.limits import LIMITS, build_limits
 from bms_service.pipeline.settings import CellSettings
@@ -24,8 +24,8 @@ SETUP = np.dtype([("limits", LIMITS), ("model", MODEL), ("prior_row", "i8")], al
 @dataclass(slots=True)
 class Setup:
     settings: CellSettings
-    learned: bytes | None
-    """The profile that replaces the configured one, as `pack_profile` gives it."""
+    packed: bytes
+    """The profile, as it is stored."""
     origin: str
     estimator: str
     learns: bool
@@ -33,12 +33,10 @@ class Setup:
     gains_row: int
     identity: dict[str, object]
     """What stored state depends on, to see at a restart what has changed."""
-    users: int = 0
 
 
 def pack_profile(profile: Profile) -> bytes:
-    """A fraction of the object's size, since every cell may learn its own."""
-    return zlib.compress(profile.model_dump_json(exclude_none=True).encode())
+    return zlib.compress(profile.model_dump_json(exclude_none=True, exclude={"gains"}).encode())
 
 
 def unpack_profile(data: bytes) -> Profile:
@@ -51,30 +49,20 @@ class Setups:
         self.table = Pool(SETUP)
         self.gains = Pool(GAINS)
         self.gains.take()  # Row 0 stands in for the estimators that need no gains.
-        self.priors = Pool(PRIOR)  # Large, and the same for every profile learned from one base.
+        self.priors = Pool(Priors.dtype)  # Large, and the same for most cells.
         self._prior_rows: dict[bytes, int] = {}
         self._profiles = profiles or {}
-        self._setups: dict[tuple[CellSettings, bytes | None], Setup] = {}
+        self._setups: dict[CellSettings, Setup] = {}
 
     def configured(self, settings: CellSettings) -> Profile:
         if settings.profile not in self._profiles:
             self._profiles[settings.profile] = load_profile(settings.profile)
         return self._profiles[settings.profile]
 
-    def acquire(self, settings: CellSettings, learned: bytes | None = None) -> Setup:
-        setup = self._setups.get((settings, learned))
-        if setup is None:
-            setup = self._setups[settings, learned] = self._build(settings, learned)
-        setup.users += 1
-        return setup
-
-    def release(self, setup: Setup) -> None:
-        setup.users -= 1
-        if setup.users == 0 and setup.learned:
-            del self._setups[setup.settings, setup.learned]
-            self.table.release(setup.row)
-            if setup.gains_row:
-                self.gains.release(setup.gains_row)
+    def acquire(self, settings: CellSettings) -> Setup:
+        if settings not in self._setups:
+            self._setups[settings] = self._build(settings)
+        return self._setups[settings]
 
     def _prior_row(self, prior: Record) -> int:
         key = prior.tobytes()
@@ -83,9 +71,8 @@ class Setups:
             self.priors.rows[row] = prior
         return self._prior_rows[key]
 
-    def _build(self, settings: CellSettings, learned: bytes | None) -> Setup:
+    def _build(self, settings: CellSettings) -> Setup:
         configured = self.configured(settings)
-        profile = unpack_profile(learned) if learned else configured
         capacity_ah = settings.capacity_ah or configured.capacity_ah
         empty_v, full_v = (
             configured.of_one_cell(volts, settings.cells_in_series) or default_v
@@ -101,32 +88,42 @@ class Setups:
             )
         if settings.min_temperature_c >= settings.max_temperature_c:
             raise UserError("min_temperature_c must be below max_temperature_c")
-        model = build_model(profile, capacity_ah, empty_v, full_v)
+        model = build_model(configured, capacity_ah, empty_v, full_v)
         limits = build_limits(
             settings, model, configured.chemistry, has_capacity=capacity_ah is not None
         )
-        prior_row = self._prior_row(build_prior(configured, model))
+        learns = configured.origin == "generic" if settings.learn is None else settings.learn
+        learns = learns and capacity_ah is not None
+        prior_row = self._prior_row(build_priors(configured, model, learns=learns))
         estimator = settings.estimator if capacity_ah else VOLTAGE_ONLY
         gains_row = 0
         if estimator == "hinf":
-            gains = build_gains(profile, model)
+            gains = build_gains(configured, model)
             gains_row = self.gains.take()
             self.gains.rows[gains_row] = gains
         row = self.table.take()
         self.table.rows[row] = (limits, model, prior_row)
-        learns = configured.origin == "generic" if settings.learn is None else settings.learn
         identity: dict[str, object] = {
             "chemistry": configured.chemistry,
             "configured": configured.name if configured.origin == "generic" else _hash(configured),
-            "profile": _hash(profile),
+            "profile": _hash(configured),
             "capacity_ah": capacity_ah,
             "empty_v": empty_v,
             "full_v": full_v,
             "cells_in_series": settings.cells_in_series,
             "estimator": estimator,
+            "learns": learns,
         }
-        learns = learns and capacity_ah is not None
-        return Setup(settings, learned, profile.origin, estimator, learns, row, gains_row, identity)
+        return Setup(
+            settings,
+            pack_profile(configured),
+            configured.origin,
+            estimator,
+            learns,
+            row,
+            gains_row,
+            identity,
+        )
 
 
 def _hash(profile: Profile) -> str:

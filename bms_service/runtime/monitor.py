@@ -2,7 +2,6 @@
 
 import math
 import os
-import weakref
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import CHOICES, NUMBERS
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.setups import Setups
-from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE
@@ -38,10 +36,8 @@ class Monitor:
         except ValidationError as error:
             first = error.errors()[0]
             raise UserError(f"{first['loc'][0]}: {first['msg'].lower()}") from None
-        refitter = SubprocessRefitter()
-        weakref.finalize(self, refitter.close)
         setups = Setups({name: profile} if isinstance(profile, Profile) else None)
-        self._pipeline = Pipeline(lambda *_: settings, Roster(), Rejections(), refitter, setups)
+        self._pipeline = Pipeline(lambda *_: settings, Roster(), Rejections(), setups)
         self._pipeline.prepare(settings)
         # Named as replay names a log's only cell, since the name seeds its random draws.
         self._pipeline.roster.enrol("pack", "1")

@@ -103,11 +103,6 @@ class Store:
         if not isinstance(entry, journal.Command):
             self.unjournalled += len(entry)
 
-    def checkpoint_soon(self) -> None:
-        """Ask for a checkpoint at the next sync, for a change that the journal does not hold."""
-        self.unsaved = True
-        self._checkpoint_due_s = 0.0
-
     def needs_upkeep(self, now_s: float) -> bool:
         grown = self._journal.written_bytes - self._pruned_bytes
         return now_s >= self._sync_due_s or grown > self._max_bytes / 32

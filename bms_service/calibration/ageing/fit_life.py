@@ -46,7 +46,7 @@ def fit_ageing(
     found = _usable(full_discharges(log, profile, model), log, model)
     cycles, soh = np.array([(one.cycles, one.soh) for one in found]).T
 
-    load = np.zeros(1, discharge.LOAD)[0]
+    load = np.zeros(1, discharge.Load.dtype)[0]
     load["rate"] = np.median([_points(one)["rate"].mean() for one in found])
     load["temperature_c"] = np.median([one.curve["load"]["temperature_c"] for one in found])
     curves = np.array([_resampled(one, load, model) for one in found])

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.profile import Profile
-from bms_service.estimators import ageing
-from bms_service.estimators.signals import AGEING, BELIEF, STEP
-from bms_service.estimators.soc import coulomb
+from bms_service.estimators import gauge, memory
+from bms_service.estimators.health.tracker import COUNT
+from bms_service.estimators.signals import STEP, Ageing, Step
+from bms_service.estimators.state import Gauge, Priors, Slow, build_priors
 from bms_service.jit import Record, kernel
+from bms_service.records import Rows, Struct
 from bms_service.telemetry.log import Log
 
 GAP_PERIODS = 5.0
@@ -18,43 +20,31 @@ MIN_GAP_S = 30.0
 PERIOD_SAMPLES = 5  # The usual period is the median of this many intervals either side.
 POSSIBLE = (0.4, 1.15)  # Of the cut-off, and of the charge voltage.
 
-_CELL = np.dtype(
-    [
-        ("soc", coulomb.STATE),
-        ("belief", BELIEF),
-        ("state", ageing.STATE),
-        ("wear", ageing.WEAR),
-        ("ageing", AGEING),
-    ],
-    align=True,
-)
+
+class _Cell(Struct):
+    gauge: Gauge
+    ageing: Ageing
+    slow: Slow
 
 
 class FullDischarge(NamedTuple):
     cycles: float
     soh: float
     curve: Record
-    """A `DISCHARGE` record."""
+    """A `Discharge` record."""
 
 
 def full_discharges(log: Log, profile: Profile, model: Record) -> list[FullDischarge]:
     steps = _steps(log, model)
     if not len(steps):
         return []
-    cell = np.zeros(1, _CELL)[0]
-    prior = ageing.build_prior(profile.model_copy(update={"ageing": None}), model)
-    ageing.start(cell["state"], cell["wear"], cell["ageing"], prior, model, np.uint64(0))
-    coulomb.start(cell["soc"], cell["belief"], model, steps[0], math.nan, math.nan)
+    cell = np.zeros(1, _Cell.dtype)[0]
+    priors = build_priors(profile.model_copy(update={"ageing": None}), model, learns=True)
     found, row = [], 0
-    while (row := _next_count(cell, prior, model, steps, row)) > 0:
-        state, wear = cell["state"], cell["wear"]
-        found.append(
-            FullDischarge(
-                cycles=float(cell["ageing"]["cycles"]),
-                soh=float(state["counted"]),
-                curve=wear["discharge"].copy(),
-            )
-        )
+    while (row := _next_count(cell, priors, model, steps, row)) > 0:
+        health = cell["slow"]["health"]
+        soh = float(health["tracker"]["kinds"][COUNT]["value"])
+        found.append(FullDischarge(float(health["cycles"]), soh, health["curve"].copy()))
     return found
 
 
@@ -79,14 +69,16 @@ def _steps(log: Log, model: Record) -> NDArray[np.void]:
 
 
 @kernel
-def _next_count(cell: Record, prior: Record, model: Record, steps: Record, first: int) -> int:
+def _next_count(cell: _Cell, priors: Priors, model: Record, steps: Rows[Step], first: int) -> int:
     """Step on until a discharge has been counted. Returns the next row, or 0 at the end."""
-    counts = cell.state.counts
+    counted = cell.slow.health.tracker.kinds[COUNT]
+    last_cycles = counted.cycles
     for row in range(first, len(steps)):
-        step = steps[row]
-        step.capacity_ah = cell.ageing.counting_capacity_ah
-        coulomb.advance(cell.soc, cell.belief, model, step)
-        ageing.advance(cell.state, cell.wear, cell.ageing, prior, model, cell.belief, step)
-        if cell.state.counts > counts:
+        if row == 0:
+            memory.resume(cell.gauge, cell.slow, priors, model, cell.ageing, 0.0)
+            gauge.start(cell.gauge, cell.slow, priors, model, steps[row], math.nan, 0.0)
+        elif gauge.count(cell.gauge, model, steps[row]):
+            gauge.settle(cell.gauge, cell.slow, priors, model, steps[row], cell.ageing)
+        if counted.cycles > last_cycles:
             return row + 1
     return 0

@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.calibration.fit.observations import Array, intervals
+from bms_service.cell.circuit import relax
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
 from bms_service.errors import UserError
-from bms_service.estimators.signals import BELIEF, STEP
-from bms_service.estimators.soc import full_charge
-from bms_service.estimators.soc.belief import read_voltage
+from bms_service.estimators.cell.first_sample import locate
+from bms_service.estimators.counting.full_charge import FullCharge, recognise
+from bms_service.estimators.signals import STEP, Step
 from bms_service.jit import Record, kernel
+from bms_service.records import Rows
 from bms_service.telemetry.log import Log
 
 STARTS_FULL = 0.95
@@ -35,7 +37,7 @@ def count_soc(log: Log, prior: Profile, capacity_ah: float) -> tuple[Log, list[s
     steps["voltage_v"], steps["current_a"] = log.voltage_v, log.current_a
     steps["temperature_c"] = np.nan_to_num(log.temperature_c, nan=25.0)
     full = np.zeros(len(steps), bool)
-    _mark_full(np.zeros(1, full_charge.STATE)[0], np.zeros(1, BELIEF)[0], model, steps, full)
+    _mark_full(np.zeros(1, FullCharge.dtype)[0], model, steps, full)
 
     hours = np.cumsum(dt_s) / 3600
     amp_hours = log.current_a * dt_s / 3600
@@ -97,10 +99,13 @@ def _notes(name: str, soc: Array, capacity_ah: float, offset_a: float) -> list[s
 
 @kernel
 def _mark_full(
-    state: Record, belief: Record, model: Record, steps: Record, full: NDArray[np.bool_]
+    state: FullCharge, model: Record, steps: Rows[Step], full: NDArray[np.bool_]
 ) -> None:
+    lately = 0.0
     for row, step in enumerate(steps):
-        full_charge.recognise(state, belief, model, step)
-        full[row] = belief.full
-        if (row == 0 or step.gap) and step.current_a > -model.taper_c * model.capacity_ah:
-            full[row] |= read_voltage(model, step, 0.5, np.inf)[0] > STARTS_FULL * model.full_soc
+        charging = -step.current_a / model.capacity_ah
+        lately = relax(lately, charging, step.dt_s, model.tau_s[1])
+        recognise(state, model, step, charging, lately, 1.0)
+        full[row] = state.full
+        if (row == 0 or step.gap) and charging < model.taper_c:
+            full[row] |= locate(model, step)[0] > STARTS_FULL * model.full_soc

@@ -5,37 +5,34 @@ It fits y = C x, where x is a fall in SoC and y the charge that left, and both a
 
 import math
 
-import numpy as np
+from bms_service.jit import kernel
+from bms_service.records import Struct
 
-from bms_service.jit import Record, kernel
 
-MOMENTS = np.dtype([("xx", "f8"), ("xy", "f8"), ("yy", "f8")], align=True)
-"""The weighted autocorrelation of (x, y): the paper's R, b and c."""
+class Moments(Struct):
+    """The weighted autocorrelation of (x, y): the paper's R, b and c."""
+
+    xx: float
+    xy: float
+    yy: float
 
 
 @kernel
-def add(moments: Record, x: float, y: float, weight: float) -> None:
+def add(moments: Moments, x: float, y: float, weight: float) -> None:
     moments.xx += weight * x * x
     moments.xy += weight * x * y
     moments.yy += weight * y * y
 
 
 @kernel
-def merge(moments: Record, other: Record, weight: float) -> None:
-    moments.xx += weight * other.xx
-    moments.xy += weight * other.xy
-    moments.yy += weight * other.yy
-
-
-@kernel
-def forget(moments: Record, factor: float) -> None:
+def forget(moments: Moments, factor: float) -> None:
     moments.xx *= factor
     moments.xy *= factor
     moments.yy *= factor
 
 
 @kernel
-def solve(moments: Record, beta: float) -> float:
+def solve(moments: Moments, beta: float) -> float:
     """Minimise (R C^2 - 2 b C + c) / (C^2 + beta), where beta = var(y) / var(x).
 
     The paper's exact line search from the last estimate lands on the positive root of

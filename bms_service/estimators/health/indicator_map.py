@@ -6,12 +6,15 @@ wander (another specimen), plus a share of the correction for the load, plus noi
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_service.cell.ageing_fit import AgeingFit
-from bms_service.estimators.health.discharge import LOAD
+from bms_service.estimators.health.discharge import Discharge, Load, refer
 from bms_service.jit import Record, kernel
+from bms_service.records import Struct
 
 SOH_GRID = np.linspace(0.4, 1.3, 91)
 DEPTHS = 41
@@ -22,22 +25,17 @@ WANDER = 0.0052  # Per root of the rated capacity.
 NOISE = 0.0013
 REPEATABLE = 0.35  # The share of the sigma that changes between discharges that are alike.
 ADRIFT = 1.3  # Times the bias, when the discharge was not seen from full.
-BEYOND_DOUBT = 0.3  # Of the distance to the nearest SoH that the sibling showed.
+BEYOND_SIGMA = 0.3  # Of the distance to the nearest SoH that the sibling showed.
 MAX_MISFIT = 25.0  # Mean square, in sigmas. Worse is not the same type of cell.
 LEAST_SIGMA = 0.003
-SCATTER_STEP = 1.2  # Up or down, at each reading.
 
-MAP = np.dtype(
-    [
-        ("present", "?"),
-        ("lowest_soh", "f8"),
-        ("highest_soh", "f8"),
-        ("load", LOAD),
-        ("voltage_v", "f4", (len(SOH_GRID), DEPTHS)),
-    ],
-    align=True,
-)
-SCATTER = np.dtype([("last_soh", "f8"), ("sigma", "f8")], align=True)
+
+class Map(Struct):
+    present: bool
+    lowest_soh: float
+    highest_soh: float
+    load: Load
+    voltage_v: Annotated[NDArray[np.float32], len(SOH_GRID), DEPTHS]
 
 
 def build(fit: AgeingFit) -> Record:
@@ -45,19 +43,19 @@ def build(fit: AgeingFit) -> Record:
     depths = np.linspace(0, 1, DEPTHS)
     curves = np.array([np.interp(depths, np.linspace(0, 1, len(v)), v) for v in fit.voltage_v])
     grid = np.transpose([np.interp(SOH_GRID, fit.soh, column) for column in curves.T])
-    return np.array((True, fit.soh[0], fit.soh[-1], (fit.rate_c, fit.temperature_c, 1), grid), MAP)[
-        ()
-    ]
+    return np.array(
+        (True, fit.soh[0], fit.soh[-1], (fit.rate_c, fit.temperature_c, 1), grid), Map.dtype
+    )[()]
 
 
 @kernel
 def _misfit(
-    curve: Record, discharge: Record, soh: float, start: float, range_v: float
+    curve: Record, discharge: Discharge, soh: float, start: float, range_v: float
 ) -> tuple[float, float]:
     """The chi-square with charge 0 at depth `start`, and the Gauss-Newton step in `start`.
 
-    A scalar Kalman filter on the shift whitens the residuals, their derivatives and the doubt in
-    the correction for the load. That doubt is one error for all points, and is projected out.
+    A scalar Kalman filter on the shift whitens the residuals, their derivatives and the error of
+    the correction for the load. That is one error for all points, and is projected out.
     """
     variance = (SHIFT * range_v) ** 2
     shift = slope_shift = squares = cross = slopes = 0.0
@@ -92,8 +90,9 @@ def _misfit(
 
 
 @kernel
-def read(table: Record, discharge: Record, model: Record, reading: Record) -> bool:
-    """The posterior mean of SoH over the grid. False if no curve fits."""
+def read(table: Map, discharge: Discharge, model: Record) -> tuple[float, float, float]:
+    """The posterior mean of SoH over the grid, its noise and its bias. NaN if no curve fits."""
+    refer(discharge, table.load, model)
     range_v = model.full_v - model.empty_v
     first, last = discharge.points[0], discharge.points[discharge.size - 1]
     least = math.inf
@@ -121,29 +120,10 @@ def read(table: Record, discharge: Record, model: Record, reading: Record) -> bo
         weight = math.exp((least - misfit) / 2)
         total, mean, square = total + weight, mean + weight * soh, square + weight * soh * soh
     if not least < MAX_MISFIT * discharge.size:
-        return False
-    reading.soh = mean / total
-    sigma = math.sqrt(max(square / total - reading.soh**2, 0.0) + LEAST_SIGMA**2)
+        return math.nan, math.nan, math.nan
+    soh = mean / total
+    sigma = math.sqrt(max(square / total - soh**2, 0.0) + LEAST_SIGMA**2)
     sigma *= math.sqrt(max(least / discharge.size, 1.0))
-    beyond = max(table.lowest_soh - reading.soh, reading.soh - table.highest_soh, 0.0)
-    reading.sigma = REPEATABLE * sigma
-    reading.bias = math.hypot(
-        sigma * (1.0 if discharge.from_full else ADRIFT), BEYOND_DOUBT * beyond
-    )
-    return True
-
-
-@kernel
-def weigh(scatter: Record, reading: Record) -> None:
-    """Raise the reading's sigma to the scatter seen, which uneven loads and depths make larger.
-
-    That follows the median step between readings, so a real jump in SoH does not count as noise.
-    """
-    if scatter.sigma == 0:
-        scatter.sigma = reading.sigma / REPEATABLE
-    elif abs(reading.soh - scatter.last_soh) > scatter.sigma:
-        scatter.sigma *= SCATTER_STEP
-    else:
-        scatter.sigma = max(scatter.sigma / SCATTER_STEP, LEAST_SIGMA)
-    scatter.last_soh = reading.soh
-    reading.sigma = max(reading.sigma, scatter.sigma)
+    beyond = max(table.lowest_soh - soh, soh - table.highest_soh, 0.0)
+    bias = math.hypot(sigma * (1.0 if discharge.from_full else ADRIFT), BEYOND_SIGMA * beyond)
+    return soh, REPEATABLE * sigma, bias

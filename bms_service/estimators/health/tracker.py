@@ -1,103 +1,128 @@
-"""SoH in service: the UPF, with its curves counted from the latest reading so that n stays small.
+"""Retention, the share of its first measured charge that a cell still delivers, by the UPF.
 
-The particles carry the error that more readings average away. `bias` is the part that they do
-not, such as the current sensor's gain.
+Every kind of reading is retention times a gain of its own: the cell's level, and that kind's bias.
+A kind's first readings set its gain, and the later ones show change. So change can be known well
+where the level is not. The particles' curves are counted from the latest reading.
 """
 
 import math
-
-import numpy as np
+from typing import Annotated
 
 from bms_service.estimators.health import upf
-from bms_service.jit import Record, kernel
+from bms_service.estimators.health.draws import normals
+from bms_service.jit import kernel
+from bms_service.records import Rows, Struct
 
-LEVEL_WALK = 0.003  # Of SoH, per root cycle.
-RATE_WALK = 3e-5  # Of b, per root cycle.
-START_RATE_SIGMA = 3e-4
-CYCLES_PER_DAY = 0.1  # Time ages a cell too: this much, for the walk.
-# Capacity recovers by several points after a rest, which only a precise reading can show.
-JUMP_CHANCE = 0.1
-JUMP_SIGMA = 0.03
-PRECISE = 0.012
-MAX_RATE = 0.01  # Per cycle, of either exponential.
-MAX_KNEE = 0.2  # Of SoH: the second exponential grows no further.
+COUNT, SIBLING, REFERENCE, GRAPHITE_STEP, RTLS = range(5)
+DRIFT = (0.0, 0.003, 0.005, 0.005, 0.01)
+"""How fast each kind's bias wanders, per root cycle. Nothing shows the wander of the steadiest
+kind in use, so each counts only beside that."""
+IN_USE_CYCLES = 3.0
+FADE_SIGMA = 0.2
+"""An indirect reading can misjudge the fade by this share of it."""
+LEVEL_WALK = 0.002
+PACE_WALK, LEAST_PACE_WALK = 0.08, 1e-5
+"""Per root cycle: of retention, and of its loss in a cycle, as a share of that and at least."""
+USUAL_PACE, PACE_SIGMA, SIBLING_PACE_SIGMA = 5e-4, 1.2, 0.35
+"""The loss in a cycle, and the sigma of its logarithm without and with a sibling's."""
+CYCLES_PER_DAY = 0.1  # Time ages a cell too.
+MAX_PACE, MAX_KNEE = 0.02, 0.2
 LONGEST_STEP = 50.0  # Cycles that a curve is followed for with no reading.
-OUTLIER = 0.1  # Beyond three sigmas. A second such reading in a row is believed.
+SCATTER_STEP = 1.2
 
-TRACKER = np.dtype(
-    [
-        ("known", "?"),
-        ("doubted", "?"),  # The last reading was an outlier.
-        ("soh", "f8"),
-        ("sigma", "f8"),
-        ("bias", "f8"),
-        ("allowance", "f8"),  # How low SoH may be, while it rests on the cell having been new.
-        ("cycles", "f8"),  # At the latest reading.
-        ("time_s", "f8"),
-        ("centre", upf.CURVE),
-        ("filter", upf.UPF),
-    ],
-    align=True,
-)
 
-READING = np.dtype(
-    [
-        ("soh", "f8"),
-        ("sigma", "f8"),  # Of the error that changes from one reading to the next.
-        ("bias", "f8"),  # And of the error that does not.
-        ("lasting", "f8"),  # The share of the bias that stays the same all through life.
-    ],
-    align=True,
-)
+class Kind(Struct):
+    gain: float  # 0 until the first reading.
+    variance: float  # Of the gain, as a share of it.
+    bias: float  # The sigma of the reading as an SoH. 0 if it shows only change.
+    value: float  # The latest reading, and the cycles and the retention then.
+    cycles: float
+    retention: float
+    scatter: float  # The median step from one reading to the next.
+
+
+class Tracker(Struct):
+    readings: int
+    retention: float
+    sigma: float
+    cycles: float  # At the latest reading.
+    time_s: float
+    leader: int  # The steadiest kind in use.
+    kinds: Annotated[Rows[Kind], 5]
+    filter: upf.Filter
 
 
 @kernel
-def begin(tracker: Record, reading: Record, fade: Record, age: float) -> None:
-    """Start at this reading, with the slope and the knee that `fade` has at `age` cycles."""
-    centre, sigma = tracker.centre, tracker.filter.walk.sigma
-    centre.c = max(fade.c * math.exp(fade.d * age), -MAX_KNEE)
-    centre.a = reading.soh - centre.c
-    centre.b, centre.d = max(fade.b, -MAX_RATE), min(fade.d, MAX_RATE)
-    sigma.a, sigma.c = reading.sigma, 0.0
-    sigma.b, sigma.d = START_RATE_SIGMA - 0.3 * centre.b, 0.3 * centre.d
-    upf.scatter(tracker.filter, centre)
-    tracker.known, tracker.doubted = True, False
-    tracker.soh, tracker.sigma, tracker.bias = reading.soh, reading.sigma, reading.bias
-
-
-@kernel
-def walked(tracker: Record, cycles: float, time_s: float) -> float:
-    """The root of the cycles, and their worth in time, since the latest reading."""
-    days = max(time_s - tracker.time_s, 0.0) / 86400
-    return math.sqrt(max(cycles - tracker.cycles, CYCLES_PER_DAY * days, 0.1))
-
-
-@kernel
-def update(tracker: Record, reading: Record, cycles: float, time_s: float) -> bool:
-    """Take a reading. False for an outlier, which is left out."""
-    root = walked(tracker, cycles, time_s)
-    before = tracker.sigma**2 + (LEVEL_WALK * root) ** 2
-    if abs(reading.soh - tracker.soh) > OUTLIER + 3 * math.sqrt(before + reading.sigma**2):
-        return False
-    walk = tracker.filter.walk
-    walk.sigma.a = LEVEL_WALK * root
-    walk.sigma.b = walk.sigma.d = min(RATE_WALK * root, MAX_RATE)
-    walk.jump_sigma = JUMP_SIGMA + walk.sigma.a
-    walk.jump_chance = JUMP_CHANCE if reading.sigma < PRECISE else 0.0
-    elapsed = min(cycles - tracker.cycles, LONGEST_STEP)
-    upf.update(tracker.filter, elapsed, reading.soh, reading.sigma)
-
+def begin(tracker: Tracker, retention: float, fade: upf.Curve, pace_sigma: float) -> None:
+    """Spread the particles over paces about that of `fade`, whose knee is a share of the whole."""
     for particle in tracker.filter.particles:
-        soh = upf.soh_at(particle, elapsed)
-        particle.c = max(particle.c * math.exp(particle.d * elapsed), -MAX_KNEE)
-        particle.a = soh - particle.c
-        particle.b = min(max(particle.b, -MAX_RATE), MAX_RATE)
-        particle.d = min(max(particle.d, 0.0), MAX_RATE)
-    tracker.soh, tracker.sigma = upf.estimate(tracker.filter, 0.0)
-    tracker.soh = max(tracker.soh, 0.0)
-    gain = before / (before + reading.sigma**2)
-    # A cloud that a surprise has thinned out is no more certain than a Kalman filter would be.
-    tracker.sigma = max(tracker.sigma, math.sqrt((1 - gain) * before))
-    tracker.bias += gain * (reading.bias - tracker.bias)
-    tracker.doubted = False
-    return True
+        pace = math.exp(pace_sigma * normals(tracker.filter)[0])
+        particle.c = max(fade.c, -MAX_KNEE) * retention
+        particle.a = retention - particle.c
+        particle.b, particle.d = max(pace * fade.b, -MAX_PACE), min(pace * fade.d, MAX_PACE)
+        particle.weight = 1 / upf.PARTICLES
+    tracker.readings, tracker.retention, tracker.sigma = 1, retention, 0.0
+
+
+@kernel
+def elapsed(tracker: Tracker, cycles: float, time_s: float) -> float:
+    """The cycles since the latest reading, or their worth in time."""
+    return max(cycles - tracker.cycles, CYCLES_PER_DAY * (time_s - tracker.time_s) / 86400, 0.0)
+
+
+@kernel
+def take(
+    tracker: Tracker, index: int, value: float, sigma: float, cycles: float, time_s: float
+) -> None:
+    kind, retention = tracker.kinds[index], tracker.retention
+    tracker.leader = index
+    for other in range(index - 1, -1, -1):
+        if tracker.kinds[other].gain > 0 and cycles - tracker.kinds[other].cycles < IN_USE_CYCLES:
+            tracker.leader = other
+    if kind.gain == 0:
+        kind.gain, kind.scatter = value / retention, sigma
+        kind.variance = (sigma / value) ** 2 + tracker.sigma**2
+    else:
+        if index != COUNT:  # Uneven loads and depths scatter the indirect readings.
+            larger = abs(value - kind.value) > kind.scatter
+            kind.scatter *= SCATTER_STEP if larger else 1 / SCATTER_STEP
+            kind.scatter = max(kind.scatter, sigma)
+            sigma = kind.scatter
+        kind.variance += (DRIFT[index] - DRIFT[tracker.leader]) ** 2 * max(
+            cycles - kind.cycles, 0.0
+        )
+        passed = min(elapsed(tracker, cycles, time_s), LONGEST_STEP)
+        # Where lesser kinds have carried the estimate since this one was read, it may have strayed.
+        strayed = FADE_SIGMA * (retention - kind.retention) * (cycles - kind.cycles > IN_USE_CYCLES)
+        walk = math.sqrt(LEVEL_WALK**2 * max(passed, 0.1) + strayed**2)
+        noise = (sigma / kind.gain) ** 2 + kind.variance
+        _update(tracker, value / kind.gain, math.sqrt(noise), walk, passed)
+
+        miss = value / (kind.gain * tracker.retention) - 1
+        share = kind.variance / (noise + (miss / 3) ** 2)
+        kind.gain *= 1 + share * miss
+        # The leader's gain must settle, or it would go on to absorb the fade.
+        kind.variance *= (1 - share) * (0.7 if index == tracker.leader else 1.0)
+    kind.value, kind.cycles, kind.retention = value, cycles, tracker.retention
+    tracker.cycles, tracker.time_s = cycles, time_s
+
+
+@kernel
+def _update(tracker: Tracker, reading: float, sigma: float, walk: float, passed: float) -> None:
+    cloud, pace, knee_pace = tracker.filter, 0.0, 0.0
+    for particle in cloud.particles:
+        pace += particle.weight * abs(particle.b)
+        knee_pace += particle.weight * particle.d
+    cloud.walk.a, cloud.walk.c = walk, 0.0
+    cloud.walk.b = (PACE_WALK * pace + LEAST_PACE_WALK) * math.sqrt(passed)
+    cloud.walk.d = PACE_WALK / 4 * knee_pace * math.sqrt(passed)
+    cloud.jumps, cloud.outliers = min(passed, 1.0), 1.0
+    upf.update(cloud, passed, reading, sigma)
+    for particle in cloud.particles:
+        retention = upf.value_at(particle, passed)
+        particle.c = max(particle.c * math.exp(particle.d * passed), -MAX_KNEE)
+        particle.a = min(max(retention, 0.02), 20.0) - particle.c
+        particle.b = min(max(particle.b, -MAX_PACE), MAX_PACE / 10)
+        particle.d = min(max(particle.d, 0.0), MAX_PACE)
+    tracker.retention, tracker.sigma = upf.estimate(cloud, 0.0)
+    tracker.readings += 1

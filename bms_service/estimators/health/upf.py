@@ -6,38 +6,59 @@ step, and none is carried from one reading to the next.
 """
 
 import math
-
-import numpy as np
+from typing import Annotated
 
 from bms_service.estimators.health.draws import normals, uniform
-from bms_service.jit import Record, kernel
+from bms_service.jit import kernel
+from bms_service.records import Float32, Int32, Rows, Struct, UInt64
 
 PARTICLES = 128
 RESAMPLE_BELOW = 2 / 3 * PARTICLES
 SPREAD = 2.0  # Sigma points lie at sqrt(L + lambda) sigmas, with L = 4 and lambda = 0.
 
-CURVE = np.dtype([(name, "f8") for name in "abcd"], align=True)
-PARTICLE = np.dtype([*CURVE.descr, ("weight", "f8"), ("copies", "i8")], align=True)
-WALK = np.dtype(
-    [
-        ("sigma", CURVE),  # Of one step in each parameter.
-        ("jump_chance", "f8"),  # That the step in `a` has the next sigma instead.
-        ("jump_sigma", "f8"),
-    ],
-    align=True,
+SURPRISES = (
+    # The chance in a cycle, and the sigma that is added to the step in `a` or to the reading.
+    (1.0, 0.0, 0.0),  # None.
+    (0.08, 0.025, 0.0),  # Capacity recovers by several points after a rest.
+    (0.002, 0.3, 0.0),  # The cell has been replaced, or has failed.
+    (0.04, 0.0, 0.2),  # The reading is wrong.
 )
-UPF = np.dtype([("seed", "u8"), ("walk", WALK), ("particles", PARTICLE, (PARTICLES,))], align=True)
+"""The heavy tails. A lone outlier is likelier than a new cell, and a second one is not."""
+
+
+class Curve(Struct):
+    a: Float32
+    b: Float32
+    c: Float32
+    d: Float32
+
+
+class Particle(Struct):
+    weight: Float32
+    copies: Int32
+    a: Float32
+    b: Float32
+    c: Float32
+    d: Float32
+
+
+class Filter(Struct):
+    seed: UInt64
+    walk: Curve  # The sigma of one step in each parameter.
+    jumps: float  # Factors on the chances of the surprises. 0 gives the paper's filter.
+    outliers: float
+    particles: Annotated[Rows[Particle], PARTICLES]
 
 
 @kernel
-def soh_at(curve: Record, cycles: float) -> float:
+def value_at(curve: Curve | Particle, cycles: float) -> float:
     return float(curve.a * math.exp(curve.b * cycles) + curve.c * math.exp(curve.d * cycles))
 
 
 @kernel
-def scatter(upf: Record, centre: Record) -> None:
+def scatter(upf: Filter, centre: Curve) -> None:
     """Draw the particles one step of the walk away from `centre`."""
-    sigma = upf.walk.sigma
+    sigma = upf.walk
     for particle in upf.particles:
         (za, zb), (zc, zd) = normals(upf), normals(upf)
         particle.a = centre.a + sigma.a * za
@@ -48,12 +69,12 @@ def scatter(upf: Record, centre: Record) -> None:
 
 
 @kernel
-def update(upf: Record, cycles: float, reading: float, reading_sigma: float) -> None:
+def update(upf: Filter, cycles: float, reading: float, reading_sigma: float) -> None:
     """Step every particle and weigh it by a reading of SoH at `cycles`."""
     best = -math.inf
     for particle in upf.particles:
         fit = _propose(upf, particle, cycles, reading, reading_sigma)
-        particle.weight = math.log(particle.weight + 1e-300) + fit
+        particle.weight = math.log(particle.weight + 1e-30) + fit
         best = max(best, particle.weight)
     total = squares = 0.0
     for particle in upf.particles:
@@ -67,10 +88,32 @@ def update(upf: Record, cycles: float, reading: float, reading_sigma: float) -> 
 
 
 @kernel
-def _propose(upf: Record, p: Record, cycles: float, reading: float, reading_sigma: float) -> float:
+def _draw_surprise(upf: Filter, miss: float, reading_sigma: float) -> tuple[float, float, float]:
+    """Draw a surprise, or none, by how well each explains the miss.
+
+    Returns the sigmas of the step and of the reading, and log(prior / proposal) of the draw.
+    """
+    step_sigma, sigma, log_odds, total = upf.walk.a, reading_sigma, 0.0, 0.0
+    for chance, jump, error in SURPRISES:
+        chance *= upf.jumps if jump else upf.outliers if error else 1.0
+        variance = upf.walk.a**2 + jump**2 + reading_sigma**2 + error**2
+        fit = math.exp(-(miss**2) / (2 * variance)) / math.sqrt(variance) + 1e-200
+        total += chance * fit
+        if uniform(upf) * total < chance * fit:
+            step_sigma, sigma = math.hypot(upf.walk.a, jump), math.hypot(reading_sigma, error)
+            log_odds = -math.log(fit)
+    return step_sigma, sigma, log_odds + math.log(total)
+
+
+@kernel
+def _propose(
+    upf: Filter, p: Particle, cycles: float, reading: float, reading_sigma: float
+) -> float:
     """Draw from the unscented posterior. Returns log(likelihood x transition / proposal)."""
-    walk, sigma = upf.walk, upf.walk.sigma
-    sigma_a = walk.jump_sigma if uniform(upf) < walk.jump_chance else sigma.a
+    sigma = upf.walk
+    sigma_a, reading_sigma, log_odds = _draw_surprise(
+        upf, reading - value_at(p, cycles), reading_sigma
+    )
     slow, knee = math.exp(p.b * cycles), math.exp(p.d * cycles)
 
     # SoH at the eight sigma points. Each pair gives a slope, per sigma, and a bend; the pairs of
@@ -96,16 +139,16 @@ def _propose(upf: Record, p: Record, cycles: float, reading: float, reading_sigm
     p.d += sigma.d * (zd + slope_d * pull)
 
     linear = expected + drawn + (variance - noise) * pull
-    return -0.5 * float(
+    return log_odds - 0.5 * float(
         (reading - expected) ** 2 / variance
-        + ((reading - soh_at(p, cycles)) / reading_sigma) ** 2
+        + ((reading - value_at(p, cycles)) / reading_sigma) ** 2
         - (reading - linear) ** 2 / noise
         + math.log(variance / noise)
     )
 
 
 @kernel
-def resample(upf: Record) -> None:
+def resample(upf: Filter) -> None:
     """Systematic resampling, in place: spare copies move into the slots of particles with none."""
     particles = upf.particles
     reach, given = uniform(upf), 0
@@ -125,11 +168,11 @@ def resample(upf: Record) -> None:
 
 
 @kernel
-def estimate(upf: Record, cycles: float) -> tuple[float, float]:
+def estimate(upf: Filter, cycles: float) -> tuple[float, float]:
     """The weighted mean and standard deviation of SoH."""
     mean = square = 0.0
     for particle in upf.particles:
-        soh = soh_at(particle, cycles)
+        soh = value_at(particle, cycles)
         mean += particle.weight * soh
         square += particle.weight * soh * soh
     return mean, math.sqrt(max(square - mean * mean, 0.0))

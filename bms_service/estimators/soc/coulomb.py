@@ -3,7 +3,7 @@
 import numpy as np
 
 from bms_service.cell.circuit import pass_current, terminal_voltage
-from bms_service.estimators.soc import full_charge
+from bms_service.estimators.counting import full_charge
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, first_guess, gap_sigma, report
 from bms_service.jit import Record, kernel
 
@@ -14,7 +14,6 @@ STATE = np.dtype(
     [
         ("drift_sigma", "f8"),  # From the start, the offset and gaps, added as if they agreed.
         ("counted", "f8"),  # Net SoC since the last fix, which a wrong capacity scales.
-        ("full_charge", full_charge.STATE),
     ],
     align=True,
 )
@@ -27,7 +26,6 @@ def start(
     soc, state.drift_sigma = first_guess(model, step, soc_guess, guess_sigma)
     state.counted = 0.0
     clear(belief)
-    full_charge.forget(state.full_charge, step)
     report(belief, soc, state.drift_sigma)
 
 
@@ -39,8 +37,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     doubt_c = OFFSET_C + step.current_sigma_a / step.capacity_ah
     state.drift_sigma += doubt_c * step.dt_s / 3600 + gap_sigma(step)
 
-    full_charge.recognise(state.full_charge, belief, model, step)
-    if belief.full:
+    if step.full:
         belief.soc, state.drift_sigma, state.counted = model.full_soc, full_charge.SIGMA, 0.0
     sigma = state.drift_sigma + abs(state.counted) * step.capacity_sigma_ah / step.capacity_ah
     report(belief, belief.soc, min(sigma, 2 * UNKNOWN_SIGMA))

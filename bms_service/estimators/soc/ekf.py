@@ -6,7 +6,8 @@ import numpy as np
 
 from bms_service.cell.circuit import lookup, ocv_slope, pass_current, resistances, terminal_voltage
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import full_charge, kalman
+from bms_service.estimators.counting import full_charge
+from bms_service.estimators.soc import kalman
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, first_guess, gap_sigma, report
 from bms_service.jit import Record, kernel
 
@@ -19,7 +20,7 @@ SENSOR_SIGMA_V = 0.01
 SLOPE_REACH = 0.02
 """The OCV's slope is taken over this much SoC either way, to smooth the table's corners."""
 
-STATE = np.dtype([*kalman.fields(1 + PAIRS), ("full_charge", full_charge.STATE)], align=True)
+STATE = np.dtype([*kalman.fields(1 + PAIRS)], align=True)
 
 
 @kernel
@@ -31,7 +32,6 @@ def start(
     for k in range(PAIRS):
         kalman.restart(state, RC + k, 0.0, RC_SIGMA_C * model.capacity_ah)
     clear(belief)
-    full_charge.forget(state.full_charge, step)
     report(belief, soc, sigma)
 
 
@@ -57,7 +57,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     belief.innovation_v = step.voltage_v - predicted_v
     kalman.correct(state, belief.innovation_v, kalman.project(state) + noise, len(x))
 
-    if full_charge.recognise(state.full_charge, belief, model, step):
+    if step.full:
         kalman.restart(state, SOC, model.full_soc, full_charge.SIGMA)
     for k in range(PAIRS):
         belief.rc_current_a[k] = x[RC + k]

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from bms_service.cell.circuit import lookup, ocv_slope
+from bms_service.estimators.cell.first_sample import worked_share
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, first_guess
 from bms_service.jit import Record, kernel
 
 REFUTED_SIGMAS = 3.0
 MEASURED_SIGMA = 0.015  # A start this sure comes from a count or a user's `set`.
 SLOPE_REACH = 0.1  # Of SoC either way: about how wrong a guess can be without being refuted.
-HEADROOM = 0.15  # Of SoC. A cell that is nearer to full cannot have been discharging for long.
 USUAL_LOAD_C = 0.3  # The mean load of a working cell...
 LOADED_C = 0.15  # ...which one current of this size is enough to suggest.
 PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
@@ -52,12 +52,6 @@ def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tupl
     ):
         return soc, UNKNOWN_SIGMA
     return soc, sigma
-
-
-@kernel
-def worked_share(soc: float) -> float:
-    """From 0 for a cell that has only just been charged, to 1 for one that may have worked."""
-    return min(max((1 - soc) / HEADROOM, 0.0), 1.0)
 
 
 @kernel

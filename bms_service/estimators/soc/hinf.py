@@ -19,7 +19,7 @@ from bms_service.cell.circuit import (
     step_hysteresis,
 )
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import full_charge, load
+from bms_service.estimators.counting import full_charge, load
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, clear, gap_sigma, report
 from bms_service.estimators.soc.guess import PAST, guess_past, refute_guess, revise_past
 from bms_service.jit import Record, kernel
@@ -64,8 +64,7 @@ STATE = np.dtype(
         ("lasting_v", "f8"),  # The voltage error, smoothed.
         ("disputed_s", "f8"),
         ("past", PAST),
-        ("load", load.STATE),
-        ("full_charge", full_charge.STATE),
+        ("load", load.Load.dtype),
     ],
     align=True,
 )
@@ -91,7 +90,6 @@ def start(
         state.unseen_a[k] = UNSEEN_C * model.capacity_ah
     guess_past(state.past, model, step)
     load.forget(state.load, step)
-    full_charge.forget(state.full_charge, step)
     report(belief, soc, sigma)
 
 
@@ -134,7 +132,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record, gains: R
             rc_a[k] -= gains.rc[row, k] * settling[k] * correction_a
         _carry_errors(state, step, soc_per_a, doubt_v)
 
-    if full_charge.recognise(state.full_charge, belief, model, step):
+    if step.full:
         soc, state.start_variance, state.steady_sigma = model.full_soc, 0.0, full_charge.SIGMA
     sigma = math.sqrt(state.start_variance + state.steady_sigma**2)
     report(belief, soc, min(sigma, 2 * UNKNOWN_SIGMA))

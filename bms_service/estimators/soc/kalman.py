@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bms_service.jit import Record, inlined, kernel
+from bms_service.jit import Record, kernel
 
 
 def fields(size: int) -> list[Any]:
@@ -35,16 +35,6 @@ def fade(state: Record, index: int, keep: float, sigma: float) -> None:
     p[index, index] += (1 - keep**2) * sigma**2
 
 
-@inlined
-def mix(state: Record, index: int, keep: float, source: int, share: float) -> None:
-    """Step P for x[index] <- keep x[index] + share x[source]."""
-    p = state.covariance
-    own = keep**2 * p[index, index] + 2 * keep * share * p[index, source]
-    for k in range(len(p)):
-        p[index, k] = p[k, index] = keep * p[index, k] + share * p[source, k]
-    p[index, index] = own + share**2 * p[source, source]
-
-
 @kernel
 def project(state: Record) -> float:
     """Work out P H', and return the variance of the prediction, H P H'."""
@@ -72,25 +62,3 @@ def correct(state: Record, innovation: float, variance: float, held_from: int) -
         state.mean[i] += gain * innovation
         for k in range(i, len(p)):
             p[i, k] = p[k, i] = p[i, k] - gain * cross[k]
-
-
-@kernel
-def measure(state: Record, index: int, innovation: float, sigma: float) -> None:
-    """Correct by a measurement of one state itself."""
-    size = len(state.mean)
-    for k in range(size):
-        state.sensitivity[k] = k == index
-    correct(state, innovation, project(state) + sigma**2, size)
-
-
-@kernel
-def limit(state: Record, index: int, low: float, high: float, held_from: int) -> None:
-    """Bring one state within bounds, and move those before `held_from` as they correlate with it.
-
-    Clipping it alone would leave the same innovation to push the others at every step.
-    """
-    x, p = state.mean, state.covariance
-    excess = x[index] - min(max(x[index], low), high)
-    if excess != 0 and p[index, index] > 0:
-        for k in range(held_from):
-            x[k] -= excess * p[k, index] / p[index, index]

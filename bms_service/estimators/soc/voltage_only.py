@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bms_service.cell.circuit import ocv, relax, resistances
-from bms_service.estimators.soc import full_charge
+from bms_service.estimators.counting import full_charge
 from bms_service.estimators.soc.belief import clear, report, soc_from_voltage
 from bms_service.jit import Record, kernel
 
@@ -35,7 +35,7 @@ STATE = np.dtype(
         ("voltage_v", "f8"),  # Smoothed.
         ("current_a", "f8"),
         ("unread_s", "f8"),
-        ("full_charge", full_charge.STATE),
+        ("full_charge", full_charge.FullCharge.dtype),
     ],
     align=True,
 )
@@ -49,7 +49,6 @@ def start(
     state.last_a = state.current_a = step.current_a
     state.step_aa = state.step_va = 0.0
     clear(belief)
-    full_charge.forget(state.full_charge, step)
     _read(state, belief, model, step)
     if not math.isnan(soc_guess):
         state.voltage_v = ocv(model, soc_guess)
@@ -71,7 +70,10 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
         )
 
     state.unread_s += step.dt_s
-    full_charge.recognise(state.full_charge, belief, model, step)
+    charging = -step.current_a / model.capacity_ah
+    lately = -belief.rc_current_a[1] / model.capacity_ah
+    full_charge.recognise(state.full_charge, model, step, charging, lately, belief.soc_high)
+    belief.full = state.full_charge.full
     if belief.full:
         report(belief, model.full_soc, full_charge.SIGMA)
     elif state.unread_s >= READ_S:

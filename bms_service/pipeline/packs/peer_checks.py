@@ -11,7 +11,7 @@ from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, beyond, thresh
 REVIEW_EVERY_S = 600.0
 MAX_PEERS = 16  # The next cells around the string. More add cost and no certainty.
 WEAK_RATIO = 0.9  # Of a peer's capacity. Matched cells differ by a few percent.
-PRESUMED_CYCLES = 3.0
+PRESUMED_CYCLES = 0.5
 LEAK_SOC = 0.05  # Lost against the peers, beyond the cell's usual lag.
 LEAK_VOLTAGE = 0.006  # Of the peers': 25 mV, above the mismatch of cheap sensors.
 # A smaller cell lags more the emptier the string is, so its usual lag is kept per band of SoC.
@@ -36,18 +36,16 @@ STANDING = np.dtype(
 
 @kernel
 def known_capacity_ah(cell: Record) -> float:
-    """The measured capacity, by whichever estimator has one; NaN without evidence."""
-    if math.isnan(cell.ageing.capacity_ah):
-        return float(cell.ageing.soh * cell.rated_ah)
+    """The measured capacity, or NaN without evidence."""
     return float(cell.ageing.capacity_ah)
 
 
 @kernel
 def presumed_capacity_ah(cell: Record) -> float:
-    """Or the rating, once cycles have shown nothing: in LFP only the weak cell meets its knee."""
+    """Or the one counted with, once it has worked: in LFP only the weak cell meets its knee."""
     capacity_ah = known_capacity_ah(cell)
     if math.isnan(capacity_ah) and cell.ageing.cycles >= PRESUMED_CYCLES:
-        return float(cell.rated_ah)
+        return float(cell.ageing.counting_capacity_ah)
     return capacity_ah
 
 
@@ -89,21 +87,18 @@ def review(cells: NDArray[np.void], number: int) -> None:
 
 @kernel
 def _shortfall(cell: Record, peer: Record) -> float:
-    """By how much the cell's capacity is short of its peer's, beyond what doubt can explain."""
-    if cell.origin != peer.origin and not math.isnan(known_capacity_ah(peer)):
-        # A learned and a generic profile err differently.
-        return math.nan
-    doubt = max(  # One sigma is enough, since most of it is common to the string.
+    """By how much the cell's capacity is short of its peer's, beyond their uncertainty."""
+    sigma = max(  # One sigma is enough, since most of it is common to the string.
         cell.ageing.counting_capacity_sigma_ah / cell.ageing.counting_capacity_ah,
         peer.ageing.counting_capacity_sigma_ah / peer.ageing.counting_capacity_ah,
     )
     ratio = known_capacity_ah(cell) / presumed_capacity_ah(peer)
-    return float(min(WEAK_RATIO, 1 - doubt) - ratio)
+    return float(min(WEAK_RATIO, 1 - sigma) - ratio)
 
 
 @kernel
 def _leak(standing: Record, soc: float, peers_soc: float, sigma: float, time_s: float) -> float:
-    """By how much the cell's new lag behind its peers exceeds what doubt can explain."""
+    """By how much the cell's new lag behind its peers exceeds what uncertainty can explain."""
     band = min(max(int(peers_soc * BANDS), 0), BANDS - 1)
     lag = peers_soc - soc
     if standing.lag_time_s[band] == 0:
@@ -115,5 +110,5 @@ def _leak(standing: Record, soc: float, peers_soc: float, sigma: float, time_s: 
     standing.usual_lag[band] += weight * (lag - standing.usual_lag[band])
     standing.lag_sigma[band] += weight * (sigma - standing.lag_sigma[band])
     standing.lag_time_s[band] = time_s
-    doubt = 2 * max(sigma, standing.lag_sigma[band])
-    return float(lag - standing.usual_lag[band] - max(LEAK_SOC, doubt))
+    margin = 2 * max(sigma, standing.lag_sigma[band])
+    return float(lag - standing.usual_lag[band] - max(LEAK_SOC, margin))

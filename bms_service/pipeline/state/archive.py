@@ -20,7 +20,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.state.pool import raw
 
 MAGIC = b"BMSP"
-VERSION = 1
+VERSION = 2
 
 Parts = dict[str, bytes | NDArray[np.void]]
 
@@ -54,6 +54,13 @@ def read_archive(data: bytes) -> tuple[dict[str, Any], Parts]:
     except (zlib.error, struct.error, ValueError, KeyError, TypeError) as error:
         raise UserError(f"the stored state is damaged: {error}") from error
     return header, parts
+
+
+def records_of(parts: Parts, name: str) -> NDArray[np.void]:
+    part = parts[name]
+    if isinstance(part, bytes):
+        raise TypeError(f"{name} holds no records")
+    return part
 
 
 def copy_fields(source: NDArray[Any], target: NDArray[Any]) -> None:

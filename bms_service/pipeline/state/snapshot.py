@@ -1,101 +1,132 @@
-"""Save a pack's rows, and restore what still holds of them under today's settings."""
+"""Save a pack's rows, and restore what still holds of them under today's settings.
 
-import math
+What was learned is a small record that every later release reads. The estimators' working state
+is stored beside it, so that a restart changes nothing, and is used only where it fits exactly.
+"""
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.pipeline.state.archive import Parts, copy_fields
+from bms_service.cell.model import build_model
+from bms_service.estimators.cell.learned import Learned
+from bms_service.estimators.health.discharge import stranded
+from bms_service.jit import Record
+from bms_service.pipeline.soc_dispatch import DEFAULT
+from bms_service.pipeline.state import version_1
+from bms_service.pipeline.state.archive import Parts, copy_fields, records_of
 from bms_service.pipeline.state.cell_state import LINKS
 from bms_service.pipeline.state.pool import Pool, raw
 from bms_service.pipeline.state.tables import CellTables
 
+WORKING_VERSION = 1
+"""Raise it when the working state changes its meaning but not its layout."""
+RESTATED_SIGMA = 0.5
+"""Of the change in SoH that another cut-off is reckoned to make."""
 
-def _rows(bank: CellTables, number: int) -> dict[str, tuple[Pool, int]]:
+
+def _rows(tables: CellTables, number: int) -> dict[str, tuple[Pool, int]]:
     """Where a cell's state is, under the name of each stored part."""
-    cell = bank.cells.rows[number]
+    cell, estimator = tables.cells.rows[number], tables.setup_of[number].estimator
     rows = {
-        "cell": (bank.cells, number),
-        "recent": (bank.recent, number),
-        "capacity": (bank.capacity, number),
-        "health": (bank.health, number),
-        bank.setup_of[number].estimator: (bank.soc_states[cell["estimator"]], cell["soc_row"]),
+        "cell": (tables.cells, number),
+        "recent": (tables.recent, number),
+        "slow": (tables.slow, number),
     }
-    if cell["digest_row"] >= 0:
-        rows["digest"] = (bank.digests, cell["digest_row"])
+    if estimator != DEFAULT:
+        rows[estimator] = tables.soc_states[cell["estimator"]], cell["soc_row"]
     return rows
 
 
-def save_cells(bank: CellTables, numbers: list[int]) -> tuple[list[dict[str, Any]], Parts]:
+def save_cells(tables: CellTables, numbers: list[int]) -> tuple[list[dict[str, Any]], Parts]:
     """An entry for each cell, which gives its row in each of the parts."""
     entries = []
     chosen: dict[str, tuple[Pool, list[int]]] = {}
     profiles: dict[bytes, str] = {}
-    for number in numbers:
-        setup = bank.setup_of[number]
-        entry: dict[str, Any] = {"setup": setup.identity, "rows": {}, "learned": None}
-        if setup.learned:
-            entry["learned"] = profiles.setdefault(setup.learned, f"profile{len(profiles)}")
-        for part, (pool, row) in _rows(bank, number).items():
+    for index, number in enumerate(numbers):
+        setup = tables.setup_of[number]
+        entry: dict[str, Any] = {"setup": setup.identity, "rows": {"learned": index}}
+        entry["working"] = WORKING_VERSION
+        if setup.learns:  # The record tells how the cell departs from this profile.
+            entry["base"] = profiles.setdefault(setup.packed, f"profile{len(profiles)}")
+        for part, (pool, row) in _rows(tables, number).items():
             rows = chosen.setdefault(part, (pool, []))[1]
             entry["rows"][part] = len(rows)
             rows.append(row)
         entries.append(entry)
     parts: Parts = {name: data for data, name in profiles.items()}
+    parts["learned"] = tables.learned(numbers)
     for part, (pool, rows) in chosen.items():
         parts[part] = raw(pool.rows)[rows].view(pool.rows.dtype).ravel()
     for link in LINKS if numbers else ():  # So that equal states give equal bytes.
-        _records(parts, "cell")[link] = 0
+        records_of(parts, "cell")[link] = 0
     return entries, parts
 
 
+def stored_learned(entry: dict[str, Any], parts: Parts) -> Record:
+    """The cell's `Learned` record, from a pack's state of any version."""
+    if "learned" not in entry["rows"]:
+        return version_1.learned(entry, parts)
+    learned = np.zeros(1, Learned.dtype)
+    copy_fields(_row(entry, parts, "learned"), learned)
+    return learned[0]
+
+
 def restore_cell(
-    bank: CellTables, number: int, name: tuple[str, str], entry: dict[str, Any], parts: Parts
+    tables: CellTables, number: int, name: tuple[str, str], entry: dict[str, Any], parts: Parts
 ) -> bool:
     """Put a stored cell in place. True if what it had learned of its profile still holds."""
-    bank.renew(number, name)
-    old, new = entry["setup"], bank.setup_of[number].identity
-    same_cell = all(old[key] == new[key] for key in ("chemistry", "cells_in_series"))
-    if not same_cell:  # Its voltages were read as another battery's.
+    tables.renew(number, name)
+    old, new = entry["setup"], tables.setup_of[number].identity
+    changed = {key for key in new if old.get(key) != new[key]}
+    if changed & {"chemistry", "cells_in_series"}:  # Its voltages were read as another battery's.
         return False
-    same_basis = bool(old["configured"] == new["configured"])
-    same_basis &= bool(new["capacity_ah"] or not old["capacity_ah"])
-    # The digest counts in units of the rated capacity; a learned profile scales to any.
-    same_history = same_basis and old["capacity_ah"] == new["capacity_ah"]
-    if entry["learned"] and same_basis:
-        bank.use_profile(number, bytes(parts[entry["learned"]]))
-        new = bank.setup_of[number].identity
 
-    cell = bank.cells.rows[number]
+    cell, rows = tables.cells.rows[number], _rows(tables, number)
+    fits = {
+        part: part in entry["rows"] and records_of(parts, part).dtype == pool.rows.dtype
+        for part, (pool, _) in rows.items()
+    }
+    working = entry.get("working") == WORKING_VERSION and fits["slow"] and changed <= {"estimator"}
+    working = working and records_of(parts, "cell").dtype["gauge"] == cell.dtype["gauge"]
     kept = {field: cell[field].item() for field in (*LINKS, "rated_ah")}
-    restored = _rows(bank, number)
-    if not same_history:
-        restored.pop("digest", None)
-    for part, (pool, row) in restored.items():
-        if (stored := entry["rows"].get(part)) is not None:
-            copy_fields(_records(parts, part)[stored : stored + 1], pool.rows[row : row + 1])
+    for part, (pool, row) in rows.items():
+        if part in ("cell", "recent") or (working and fits[part]):
+            copy_fields(_row(entry, parts, part), pool.rows[row : row + 1])
     for field, value in kept.items():
         cell[field] = value
+    if working:
+        if changed or not all(fits.values()):
+            tables.set_soc(number, cell["belief"]["soc"], cell["belief"]["soc_sigma"])
+        return True
 
-    changed = {key for key in old if old[key] != new.get(key)}
-    if changed & {"profile", "capacity_ah", "empty_v", "full_v"}:
-        if old["capacity_ah"]:
-            bank.carry_health(number, float(old["capacity_ah"]))
-        else:
-            bank.restart_health(number, name)
+    learned = stored_learned(entry, parts) if old["capacity_ah"] else np.zeros(1, Learned.dtype)[0]
+    if "configured" in changed:
+        learned["curve_learned"], learned["step_ah"] = False, 0.0
+    if "empty_v" in changed:
+        _restate_soh(learned, tables, number, old["empty_v"])
     if "capacity_ah" in changed:  # The evidence against the sensor was weighed by the old rating.
         cell["guard"]["wiring"]["unit_score"] = 0
-    if changed & {"profile", "capacity_ah", "estimator"}:
-        if old["capacity_ah"]:
-            bank.carry_soc(number)
-        else:
-            bank.restart_soc(number, math.nan, 0)
-    return same_basis and ("digest" not in entry["rows"] or "digest" in restored)
+    tables.resume(number, name, learned)
+    return "configured" not in changed and bool(new["capacity_ah"] or not old["capacity_ah"])
 
 
-def _records(parts: Parts, name: str) -> NDArray[np.void]:
-    part = parts[name]
-    if isinstance(part, bytes):
-        raise TypeError(f"{name} holds no records")
-    return part
+def _restate_soh(learned: Record, tables: CellTables, number: int, old_empty_v: float) -> None:
+    """SoH is the charge down to the cut-off, so another cut-off gives another SoH."""
+    setup = tables.setup_of[number]
+    model = tables.setups.table.rows[setup.row]["model"]
+    old_model = build_model(
+        tables.setups.configured(setup.settings), model["capacity_ah"], old_empty_v
+    )
+    rate = learned["usual_load_a"] / model["capacity_ah"]
+    before, now = (1 - stranded(each, 1.0, rate, 25.0) for each in (old_model, model))
+    change_ah = learned["deliverable_ah"] * (now / before - 1)
+    learned["deliverable_ah"] += change_ah
+    learned["deliverable_low_ah"] += change_ah - 2 * RESTATED_SIGMA * abs(change_ah)
+    learned["deliverable_high_ah"] += change_ah + 2 * RESTATED_SIGMA * abs(change_ah)
+
+
+def _row(entry: dict[str, Any], parts: Parts, part: str) -> NDArray[np.void]:
+    row = entry["rows"][part]
+    return records_of(parts, part)[row : row + 1]

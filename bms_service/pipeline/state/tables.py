@@ -1,35 +1,38 @@
-"""The tables of all cells: giving a cell its rows, and changing what it runs on."""
+"""The tables of all cells: giving a cell its rows, and starting its estimators."""
 
 import hashlib
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bms_service.estimators import ageing
-from bms_service.pipeline.batch import Tables, rebase_health, restart_soc, start_health
-from bms_service.pipeline.digest import DIGEST
+from bms_service.estimators import memory
+from bms_service.estimators.cell.learned import Learned
+from bms_service.estimators.soc.belief import Z95
+from bms_service.estimators.state import Slow
+from bms_service.jit import Record, kernel
+from bms_service.pipeline.batch import Tables
 from bms_service.pipeline.guard.clock import RECENT
+from bms_service.pipeline.report import Table
 from bms_service.pipeline.results import CHOICES
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.setups import Setup, Setups
-from bms_service.pipeline.soc_dispatch import ESTIMATORS
+from bms_service.pipeline.soc_dispatch import DEFAULT, ROWS
 from bms_service.pipeline.state.cell_state import CELL, LINKS
-from bms_service.pipeline.state.pool import Pool
+from bms_service.pipeline.state.pool import Pool, raw
 
 GUESS_SIGMA = 0.02  # Of a user's initial SoC. The filter drops a guess that voltage refutes.
 
 
 class CellTables:
-    """A cell's number in the roster is its row in `cells`, `recent`, `capacity` and `health`."""
+    """A cell's number in the roster is its row in `cells`, `recent` and `slow`."""
 
     def __init__(self, setups: Setups) -> None:
         self.setups = setups
         self.cells = Pool(CELL)
         self.recent = Pool(RECENT)
-        self.capacity = Pool(ageing.STATE)
-        self.health = Pool(ageing.WEAR)
-        self.digests = Pool(DIGEST)
-        self.soc_states = [Pool(module.STATE) for module in ESTIMATORS.values()]
+        self.slow = Pool(Slow.dtype)
+        self.soc_states = [Pool(dtype) for dtype in ROWS.values()]
         self.setup_of: list[Setup] = []
 
     def tables(self, number: int) -> Tables:
@@ -42,25 +45,24 @@ class CellTables:
             self.setups.priors.rows,
             self.soc_states[estimator].rows,
             self.recent.rows,
-            self.capacity.rows,
-            self.health.rows,
-            self.digests.rows,
+            self.slow.rows,
         )
 
-    def add(self, name: tuple[str, str], settings: CellSettings, *, learning: bool) -> None:
+    def add(self, name: tuple[str, str], settings: CellSettings) -> None:
         setup = self.setups.acquire(settings)
         number = self.cells.take()
-        for pool in (self.recent, self.capacity, self.health):
-            pool.take()
+        self.recent.take()
+        self.slow.take()
         self.setup_of.append(setup)
         cell = self.cells.rows[number]
-        cell["estimator"] = estimator = list(ESTIMATORS).index(setup.estimator)
+        cell["estimator"] = estimator = list(ROWS).index(setup.estimator)
         cell["soc_row"] = self.soc_states[estimator].take()
-        cell["digest_row"] = self.digests.take() if learning and setup.learns else -1
+        cell["setup_row"], cell["gains_row"] = setup.row, setup.gains_row
+        cell["origin"] = CHOICES["profile"].index(setup.origin)
         cell["next_in_string"] = number
         self.renew(number, name)
         if settings.initial_soc is not None:
-            self.restart_soc(number, settings.initial_soc, GUESS_SIGMA)
+            self.set_soc(number, settings.initial_soc, GUESS_SIGMA)
 
     def link_string(self, numbers: list[int]) -> None:
         """Join a pack's series cells in a ring."""
@@ -69,50 +71,90 @@ class CellTables:
 
     def renew(self, number: int, name: tuple[str, str]) -> None:
         """Forget all that the cell has shown, but the energy that it gave its pack's totals."""
-        self.use_profile(number, None)
         cell = self.cells.rows[number]
-        links = [int(cell[link]) for link in LINKS]
-        totals = cell["totals"].item()
+        kept = {field: cell[field].item() for field in (*LINKS, "totals")}
         self.cells.clear(number)
-        cell["totals"] = totals
         self.recent.clear(number)
-        for link, value in zip(LINKS, links, strict=True):
-            cell[link] = value
-        cell["guess"] = math.nan
+        for field, value in kept.items():
+            cell[field] = value
         cell["rated_ah"] = self.setup_of[number].identity["capacity_ah"] or math.nan
-        self.soc_states[cell["estimator"]].clear(cell["soc_row"])
-        if cell["digest_row"] >= 0:
-            self.digests.clear(cell["digest_row"])
-        self.restart_health(number, name)
+        self.resume(number, name, np.zeros(1, Learned.dtype)[0])
 
-    def use_profile(self, number: int, learned: bytes | None) -> None:
-        """Point the cell at a learned profile, or at the configured one. Its state is untouched."""
-        old = self.setup_of[number]
-        setup = self.setup_of[number] = self.setups.acquire(old.settings, learned)
-        self.setups.release(old)
+    def resume(self, number: int, name: tuple[str, str], learned: Record) -> None:
+        """Start the estimators from what was learned. They begin at the next sample."""
         cell = self.cells.rows[number]
-        cell["setup_row"], cell["gains_row"] = setup.row, setup.gains_row
-        cell["origin"] = CHOICES["profile"].index(setup.origin)
-
-    def restart_soc(self, number: int, guess: float, guess_sigma: float) -> None:
-        cell = self.cells.rows[number]
-        self.soc_states[cell["estimator"]].clear(cell["soc_row"])
-        restart_soc(self.tables(number), number, float(guess), float(guess_sigma))
-
-    def carry_soc(self, number: int) -> None:
-        """Restart the SoC estimator from what it believed."""
-        cell = self.cells.rows[number]
-        if cell["guard"]["clock"]["count"]:
-            self.restart_soc(number, cell["belief"]["soc"], cell["belief"]["soc_sigma"])
-
-    def restart_health(self, number: int, name: tuple[str, str]) -> None:
+        cell["gauge"] = np.zeros((), CELL["gauge"])
+        self.slow.clear(number)
+        slow = self.slow.rows[number]
+        slow["mixture"]["memory"] = learned
         # Seeded by name, so that a cell draws the same numbers in every driver.
-        seed = np.frombuffer(hashlib.sha256("/".join(name).encode()).digest(), "<u8")[0]
-        self.capacity.clear(number)
-        self.health.clear(number)
-        self.cells.rows["ageing"]["fade_ratio"][number] = math.nan
-        start_health(self.tables(number), number, seed)
+        seed = hashlib.sha256("/".join(name).encode()).digest()[:8]
+        slow["health"]["tracker"]["filter"]["seed"] = int.from_bytes(seed, "little")
+        _resume(
+            self.cells.rows, self.slow.rows, self.setups.table.rows, self.setups.priors.rows, number
+        )
+        self.renew_estimator(number)
+        cell["guess"] = learned["soc"] if learned["soc_sigma"] > 0 else math.nan
+        cell["guess_sigma"], cell["restarting"] = learned["soc_sigma"], True
 
-    def carry_health(self, number: int, old_ah: float) -> None:
-        """Keep what still holds of capacity and health, after a change of profile or rating."""
-        rebase_health(self.tables(number), number, old_ah)
+    def renew_estimator(self, number: int) -> None:
+        """Let the cell's own SoC estimator start again, on the configured profile."""
+        cell, setup = self.cells.rows[number], self.setup_of[number]
+        pool = self.soc_states[cell["estimator"]]
+        pool.clear(cell["soc_row"])
+        if setup.estimator != DEFAULT:
+            pool.rows[cell["soc_row"]]["model"] = self.setups.table.rows[setup.row]["model"]
+
+    def set_soc(self, number: int, soc: float, sigma: float) -> None:
+        """The estimate shows it at once, and the estimators take it at the next sample."""
+        cell = self.cells.rows[number]
+        cell["guess"], cell["guess_sigma"], cell["restarting"] = soc, sigma, True
+        belief = cell["belief"]
+        belief["soc"], belief["soc_sigma"] = soc, sigma
+        belief["soc_low"], belief["soc_high"] = max(soc - Z95 * sigma, 0), min(soc + Z95 * sigma, 1)
+
+    def learned(self, numbers: list[int]) -> NDArray[np.void]:
+        """A `Learned` record of each of these cells."""
+        records = np.zeros(len(numbers), Learned.dtype)
+        waiting = ~self.cells.rows["gauge"]["started"][numbers]
+        for index in np.flatnonzero(waiting):  # They have had no sample since they were resumed.
+            raw(records)[index] = np.frombuffer(
+                self.slow.rows["mixture"]["memory"][numbers[index]], "u1"
+            )
+        setups = self.setups.table.rows, self.setups.priors.rows
+        _remember(self.cells.rows, self.slow.rows, *setups, np.array(numbers, np.int64), records)
+        return records
+
+
+@kernel
+def _resume(cells: Table, slow: Table, setups: Table, priors: Table, number: int) -> None:
+    cell = cells[number]
+    setup = setups[cell.setup_row]
+    memory.resume(
+        cell.gauge,
+        slow[number],
+        priors[setup.prior_row],
+        setup.model,
+        cell.ageing,
+        cell.step.time_s,
+    )
+
+
+@kernel
+def _remember(
+    cells: Table,
+    slow: Table,
+    setups: Table,
+    priors: Table,
+    numbers: NDArray[np.int64],
+    records: Table,
+) -> None:
+    for index, number in enumerate(numbers):
+        cell, record = cells[number], records[index]
+        setup = setups[cell.setup_row]
+        if cell.gauge.started:
+            memory.remember(
+                record, cell.gauge, slow[number], priors[setup.prior_row], setup.model, cell.ageing
+            )
+        if cell.guard.clock.count and setup.limits.has_capacity:
+            record.soc, record.soc_sigma = cell.belief.soc, cell.belief.soc_sigma

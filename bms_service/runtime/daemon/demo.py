@@ -34,7 +34,7 @@ SPEED = 2400
 TICK_S = 0.125
 _FRAMES_PER_TICK = round(SPEED * TICK_S / demo_pack.DT_S)
 _PATIENCE_S = 10.0
-# The simulated cells follow the built-in profile, so a refit would have nothing to learn.
+# The simulated cells follow the built-in profile, so there is no curve to learn.
 _CELL = {"profile": demo_pack.CHEMISTRY, "capacity_ah": demo_pack.RATED_AH, "learn": False}
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 

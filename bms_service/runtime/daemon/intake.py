@@ -153,9 +153,6 @@ class Intake(Reception):
         self._publisher.stepped(samples, stepped)
         # Last, but before the acknowledgement: estimates do not wait for the disk.
         self._store.record(samples)
-        # A refit is not in the journal, and a recovery need not make the same one.
-        if stepped.events and any(event.event == "profile_learned" for event in stepped.events):
-            self._store.checkpoint_soon()
 
     def _obey(self, command: Command) -> None:
         self._store.record(command)

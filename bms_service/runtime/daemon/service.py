@@ -32,7 +32,6 @@ from bms_service.runtime.mqtt.embedded_broker import embedded_broker
 from bms_service.runtime.mqtt.session import Session
 from bms_service.runtime.mqtt.settings import Address, MqttSettings
 from bms_service.runtime.quiet_log import QuietLog
-from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.tasks import first_of
 from bms_service.storage.session_file import SessionFile
 from bms_service.storage.store import SYNC_S, Store
@@ -84,21 +83,18 @@ def _opened(config: Config) -> Iterator["_Service"]:
     """What can fail quickly is tried first. The state is restored if the kernels are compiled."""
     config.mqtt.credentials()
     config.mqtt.tls_context()
-    with SubprocessRefitter(live=True) as refitter:
-        roster = Roster(config.max_cells)
-        pipeline = Pipeline(
-            config.settings_for, roster, Rejections(), refitter, banks=config.bank_packs
-        )
-        store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
-        with contextlib.closing(store):
-            store.lock()
-            listen(config.http, HTTP_FIX).close()
-            if not config.mqtt.broker:
-                listen(config.mqtt.listen, _BROKER_FIX).close()
-            service = _Service(config, store)
-            if load_kernels(pipeline, config.every_setting()):
-                service.restore()
-            yield service
+    roster = Roster(config.max_cells)
+    pipeline = Pipeline(config.settings_for, roster, Rejections(), banks=config.bank_packs)
+    store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
+    with contextlib.closing(store):
+        store.lock()
+        listen(config.http, HTTP_FIX).close()
+        if not config.mqtt.broker:
+            listen(config.mqtt.listen, _BROKER_FIX).close()
+        service = _Service(config, store)
+        if load_kernels(pipeline, config.every_setting()):
+            service.restore()
+        yield service
 
 
 class _Service:

@@ -15,7 +15,6 @@ from bms_service.runtime.config import Config
 from bms_service.runtime.fleet import records
 from bms_service.runtime.fleet.records import Row
 from bms_service.runtime.fleet.stored import Bytes, Place, StoredPack
-from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Refused, Roster
 
@@ -29,17 +28,13 @@ class Share:
 
     def __init__(self, config: Config, rejections: Rejections) -> None:
         self._mqtt = config.mqtt
-        self._refitter = SubprocessRefitter(live=True)
         self._roster = Roster(config.max_cells)
-        self.pipeline = Pipeline(config.settings_for, self._roster, rejections, self._refitter)
+        self.pipeline = Pipeline(config.settings_for, self._roster, rejections)
         self._every_sample = config.mqtt.publish_interval_s == 0 and config.mqtt.cell_topics
         self._packs: dict[str, tuple[int, StoredPack]] = {}
         self._rows: list[tuple[Any, ...]] = []
         self._changed: set[int] = set()
         self._messages: Messages = []
-
-    def close(self) -> None:
-        self._refitter.close()
 
     def take(
         self, key: bytes | None, value: bytes, partition: int, place: Place, store: Bytes
@@ -133,6 +128,3 @@ class Share:
         self._changed |= cells
         if self._every_sample and cells:
             self._messages += self._states(sorted(cells))
-        for event in events:
-            if event.event == "profile_learned":  # Another worker need not make the same refit.
-                self._packs[self._roster.names[event.cell][0]][1].snapshot_soon()

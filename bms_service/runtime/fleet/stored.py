@@ -45,9 +45,6 @@ class StoredPack:
     def needs_snapshot(self) -> bool:
         return self._room < 0
 
-    def snapshot_soon(self) -> None:
-        self._room = -1
-
     def holds(self, place: Place) -> bool:
         return place.offset <= self._last.offset and place.time_ms <= self._last.time_ms
 

@@ -127,7 +127,6 @@ class Worker(BaseSink):
 
     def close(self) -> None:
         self._quiet.report_rejections(final=True)
-        self._share.close()
         log.info("stopped after %d samples", self._share.pipeline.accepted_total)
 
 

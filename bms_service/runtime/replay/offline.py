@@ -15,7 +15,6 @@ from bms_service.pipeline.results import Estimates, Event
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.compiling import compilation_announced
 from bms_service.runtime.config import Config
-from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.runtime.replay.score import Score
 from bms_service.storage.journal import Command, is_journal, read_entries
 from bms_service.storage.recovery import obey
@@ -67,12 +66,11 @@ class Replayed(NamedTuple):
 
 @contextlib.contextmanager
 def open_pipeline(config: Config) -> Iterator[Pipeline]:
-    with compilation_announced(), SubprocessRefitter() as refitter:
+    with compilation_announced():
         pipeline = Pipeline(
             config.settings_for,
             Roster(config.max_cells),
             Rejections(),
-            refitter,
             banks=config.bank_packs,
         )
         for settings in config.every_setting():

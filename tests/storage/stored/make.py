@@ -17,7 +17,6 @@ from bms_service.outputs.payloads import cell_objects
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import EstimatorName
 from bms_service.runtime.config import load_config
-from bms_service.runtime.refit import SubprocessRefitter
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Sensor, as_samples
 from bms_service.storage.journal import Command
@@ -31,9 +30,9 @@ KEPT = ("time_s", "soc", "capacity_ah", "soh", "cycles", "profile")
 JOURNALLED_STEPS = 30
 
 
-def pipeline_for(folder, refitter):
+def pipeline_for(folder):
     config = load_config(folder / "bms.toml")
-    return Pipeline(config.settings_for, Roster(), Rejections(), refitter)
+    return Pipeline(config.settings_for, Roster(), Rejections())
 
 
 def summary(pipeline):
@@ -62,17 +61,16 @@ def make(folder):
     parts.append(string.charge(1.5, to_soc=0.6))
     trace = Sensor(voltage_noise_v=0.001, voltage_step_v=0.001).read(np.concatenate(parts))
 
-    with SubprocessRefitter() as refitter:
-        pipeline = pipeline_for(folder, refitter)
-        cells = [pipeline.roster.enrol(*name) for name in names]
-        with Store(folder / "state", pipeline) as store:
-            pipeline.step(as_samples(trace[:-JOURNALLED_STEPS], cells))
-            store.checkpoint()
-            for step in np.split(trace[-JOURNALLED_STEPS:], JOURNALLED_STEPS):
-                store.record(samples := as_samples(step, cells))
-                pipeline.step(samples)
-            store.record(command := Command(cells[-1], 0.25))
-            obey(pipeline, command)
+    pipeline = pipeline_for(folder)
+    cells = [pipeline.roster.enrol(*name) for name in names]
+    with Store(folder / "state", pipeline) as store:
+        pipeline.step(as_samples(trace[:-JOURNALLED_STEPS], cells))
+        store.checkpoint()
+        for step in np.split(trace[-JOURNALLED_STEPS:], JOURNALLED_STEPS):
+            store.record(samples := as_samples(step, cells))
+            pipeline.step(samples)
+        store.record(command := Command(cells[-1], 0.25))
+        obey(pipeline, command)
     session = SessionFile(folder / "state")
     session.remember(["bms/+/+/telemetry"])
     expected = {"client_id": session.client_id(), "cells": summary(pipeline)}

@@ -4,7 +4,7 @@ import math
 
 from bms_service.cell.circuit import lookup
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import load
+from bms_service.estimators.counting import load
 from bms_service.estimators.soc.belief import first_guess, gap_sigma
 from bms_service.estimators.soc.guess import guess_past, weigh_guess, worked_share
 from bms_service.estimators.soc.mhe.solver import (

@@ -10,7 +10,7 @@ import numpy as np
 
 from bms_service.cell.circuit import charging_rise, lookup, resistances, step_hysteresis
 from bms_service.cell.model import PAIRS
-from bms_service.estimators.soc import full_charge, load
+from bms_service.estimators.counting import full_charge, load
 from bms_service.estimators.soc.belief import clear, first_guess, report
 from bms_service.estimators.soc.guess import PAST
 from bms_service.estimators.soc.mhe.model import SAMPLE, linearise_step, linearise_voltage
@@ -42,8 +42,7 @@ WINDOW = np.dtype(
         ("samples", SAMPLE, (HORIZON,)),  # Beside the problem's stages.
         ("joint", "f8"),  # 1 to estimate the parameters, 0 to hold them.
         ("past", PAST),
-        ("load", load.STATE),
-        ("full_charge", full_charge.STATE),
+        ("load", load.Load.dtype),
     ],
     align=True,
 )
@@ -58,7 +57,6 @@ def start(
     problem.first = problem.length = 0
     weigh_start(window, model, step, soc_guess, sigma)
     load.forget(window.load, step)
-    full_charge.forget(window.full_charge, step)
     clear(belief)
     soc, sigma = first_guess(model, step, soc_guess, sigma)
     report(belief, soc, math.sqrt(problem.arrival.covariance[SOC, SOC]))
@@ -131,7 +129,7 @@ def admit(window: Record, belief: Record, model: Record, step: Record) -> None:
         variance = stage.drift[SOC]
         passed = sample.mean_current_a * sample.soc_per_a
         belief.hysteresis = step_hysteresis(model, belief.hysteresis, -passed)
-        if full_charge.recognise(window.full_charge, belief, model, step):
+        if step.full:
             stage.full_soc, stage.full_variance = model.full_soc, full_charge.SIGMA**2
             stage.drift[SOC] += (model.full_soc - x[SOC]) ** 2
     if step.gap or not problem.length:

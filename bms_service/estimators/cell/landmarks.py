@@ -1,0 +1,120 @@
+"""Measurements that need no model of the voltage: full, empty, rest, and the rest of the string."""
+
+import math
+
+from bms_service.estimators.cell import hypothesis as ekf
+from bms_service.estimators.cell.hypothesis import CAPACITY, DEPTH, OFFSET, SIZE, TOP
+from bms_service.estimators.cell.mixture import Mixture, moments, normalise
+from bms_service.estimators.cell.predict import bound
+from bms_service.estimators.cell.prior import Prior
+from bms_service.estimators.cell.starts import anchor
+from bms_service.jit import Record, kernel
+
+FULL_SIGMA = 0.003
+BALANCER_C = 0.03
+"""What may pass a full cell unseen or unstored, in each bin."""
+CLOSURE_HOURS = 3.0
+"""Full charges that are closer together say little of the offset."""
+SETTLED_SIGMA, SETTLED_CLOSURES = 0.0007, 3
+"""LFP's curve and capacity are started afresh at each full charge until the offset is known this
+well, or for this many."""
+REST_SIGMA, STANDING_C = 0.002, 0.01
+"""A sensor's offset changes this much with temperature and load. A standing load may be this."""
+
+
+@kernel
+def take_full(
+    mixture: Mixture,
+    prior: Prior,
+    model: Record,
+    depth: float,
+    sigma: float,
+    arrived: bool,
+    own: bool,
+) -> None:
+    """The cell is at this depth: below full, or unless `own`, below where its string's charge ends.
+
+    On arriving there, this also corrects what made the count miss.
+    """
+    past, sigma = mixture.past, math.hypot(sigma, FULL_SIGMA)
+    hours, broken = past.counted_hours, past.unbroken > 0
+    closes = arrived and not broken and hours > CLOSURE_HOURS and mixture.gap_variance < 0.1**2
+    past.counted_hours = past.unbroken = mixture.gap_variance = 0.0
+    if own:
+        past.hysteresis = 1.0
+    if not mixture.anchored:
+        anchor(mixture, prior, model, depth, sigma)
+        return
+
+    # Every closure has the same lesson for the hypotheses, so the later ones count for less.
+    evidence = (arrived and not broken) / (1 + mixture.closures / 2) ** 2
+    mixture.closures += closes
+    for one in mixture.hypotheses:
+        if one.weight == 0:
+            continue
+        if own:
+            ekf.reset(one, TOP, 0.0, 2 * FULL_SIGMA)
+        p, miss = one.covariance, depth + one.mean[TOP] - one.mean[DEPTH]
+        # A miss far beyond the count's sigma comes from something that is not modelled.
+        p[DEPTH, DEPTH] += max(miss**2 - 4 * (p[DEPTH, DEPTH] + p[TOP, TOP] + sigma**2), 0.0)
+        if not arrived:  # What goes into a full cell is burnt in a balancer, or makes gas.
+            unstored = (BALANCER_C + 10 * prior.charge_loss) * hours
+            p[DEPTH, DEPTH] += unstored**2 + (10 * max(miss, 0.0)) ** 2
+        ekf.clear(mixture.work)
+        mixture.work.sensitivity[DEPTH], mixture.work.sensitivity[TOP] = 1.0, own - 1.0
+        held = OFFSET if broken else SIZE
+        one.log_weight += evidence * ekf.update(one, mixture.work, miss, sigma**2, held, 1.0)
+        bound(one)
+    normalise(mixture)
+    mixture.settled |= prior.step_soc == 0 or prior.fitted
+    if closes and not mixture.settled:
+        anchor(mixture, prior, model, mixture.depth, moments(mixture, DEPTH)[1])
+        known = moments(mixture, OFFSET)[1] < SETTLED_SIGMA
+        mixture.settled = known or mixture.closures >= SETTLED_CLOSURES
+
+
+@kernel
+def take_cutoff(mixture: Mixture, left: float, sigma: float) -> None:
+    """The cell has reached its cut-off, with about this share of its charge left in it."""
+    mixture.settled |= mixture.anchored
+    for one in mixture.hypotheses:
+        if one.weight > 0:
+            ekf.clear(mixture.work)
+            mixture.work.sensitivity[DEPTH], mixture.work.sensitivity[CAPACITY] = 1.0, left - 1
+            miss = (1 - left) * one.mean[CAPACITY] - one.mean[DEPTH]
+            noise = (sigma * one.mean[CAPACITY]) ** 2
+            one.covariance[CAPACITY, CAPACITY] += 0.1 * max(miss**2 - noise, 0.0)
+            one.log_weight += ekf.update(one, mixture.work, miss, noise, SIZE, 1.0)
+            bound(one)
+    normalise(mixture)
+
+
+@kernel
+def take_rest(mixture: Mixture, rate: float, variance: float, chance: float) -> None:
+    """With this chance the sensor's reading at rest is its offset. Otherwise a load is on."""
+    for one in mixture.hypotheses:
+        if one.weight > 0:
+            miss, own = rate - one.mean[OFFSET], one.covariance[OFFSET, OFFSET]
+            near = own + variance / 2 + REST_SIGMA**2
+            far = near + rate**2 + STANDING_C**2
+            bare = chance * math.exp(-(miss**2) / (2 * near)) / math.sqrt(near) + 1e-12
+            loaded = (1 - chance) * math.exp(-(miss**2) / (2 * far)) / math.sqrt(far) + 1e-12
+            one.log_weight += math.log(bare + loaded)
+            sigma = math.sqrt(near * (1 + loaded / bare) - own)
+            ekf.measure(one, mixture.work, OFFSET, rate, sigma)
+    normalise(mixture)
+
+
+@kernel
+def shift(mixture: Mixture, index: int, change: float) -> None:
+    """Move one state, and the others as they correlate with it, and claim no more certainty.
+
+    This is for evidence that rests on the same samples as the estimate itself.
+    """
+    for one in mixture.hypotheses:
+        if one.weight > 0 and one.covariance[index, index] > 0:
+            share = change / one.covariance[index, index]
+            for k in range(SIZE):
+                one.mean[k] += share * one.covariance[index, k]
+            bound(one)
+    normalise(mixture)

@@ -1,0 +1,98 @@
+"""State of health: the tracker's retention times the cell's level, from its surest source."""
+
+import math
+
+from bms_service.estimators.cell.quantiles import Interval
+from bms_service.estimators.health import discharge
+from bms_service.estimators.health import tracker as tracking
+from bms_service.estimators.health.readings import GAIN_SIGMA, Health
+from bms_service.estimators.health.tracker import COUNT, GRAPHITE_STEP, SIBLING
+from bms_service.estimators.signals import Ageing
+from bms_service.jit import Record, kernel
+
+EVIDENCE = 0.35
+"""With no discharge of this share of the capacity, the level is only the rating's."""
+WIDEST = 0.45
+"""A wider interval tells an owner nothing."""
+FRESH = 0.98
+"""Partial cycles of a 4.2 V cell show its level no better later, when fade has bent its curve.
+So the level is taken from the capacity only down to this retention."""
+CARRIED_DECAY = 0.2
+"""Per cycle: how fast the interval of an earlier run loses its standing among the sources."""
+UNSEEN_PACE = 3e-4
+"""The fade in a cycle that may go unseen with no reading, or with only that of RTLS."""
+
+
+@kernel
+def follows_capacity(health: Health) -> bool:
+    track = health.tracker
+    return track.readings == 0 or track.retention > FRESH or track.leader in (COUNT, GRAPHITE_STEP)
+
+
+@kernel
+def deliverable_share(health: Health, model: Record) -> float:
+    usual = health.usual
+    left = discharge.stranded(model, health.curve.resistance_scale, usual.rate, usual.temperature_c)
+    return float(max(model.full_soc - left, 0.1))
+
+
+@kernel
+def take_capacity(health: Health, model: Record, capacity: Interval) -> None:
+    """Restate the slow estimator's capacity as the level."""
+    retention = health.tracker.retention if health.tracker.readings else 1.0
+    share, level = deliverable_share(health, model) / retention, health.level
+    level.low, level.middle, level.high = (
+        share * capacity.low,
+        share * capacity.middle,
+        share * capacity.high,
+    )
+    ceiling, floor = health.ceiling / retention, health.delivered / retention
+    if floor < ceiling < level.high:
+        level.high, level.middle = ceiling, min(level.middle, (floor + ceiling) / 2)
+        level.low = min(level.low, floor)
+
+
+@kernel
+def report(health: Health, ageing: Ageing) -> None:
+    """Fill SoH, its interval and the fade. With no new reading, the interval widens."""
+    track = health.tracker
+    retention = track.retention if track.readings else 1.0
+    low = middle = high = since = 0.0
+    width = WIDEST if math.isnan(ageing.soh) else math.inf
+    for level in health.carried, health.level:
+        reach = (level.high - level.low) * retention
+        faded = (1 - retention) * (not follows_capacity(health))
+        if level.middle == health.carried.middle:  # It gives way as new evidence gathers.
+            reach *= 1.1 + CARRIED_DECAY * (health.cycles - health.carried_cycles)
+            faded = health.carried_at - retention
+        if level.middle > 0 and reach < width:
+            low, middle, high = (
+                level.low * retention,
+                level.middle * retention,
+                level.high * retention,
+            )
+            width, since = reach, faded
+    read_at = health.carried_cycles
+    for index in SIBLING, COUNT:
+        kind = track.kinds[index]
+        reach = 1.96 * math.hypot(kind.bias, tracking.FADE_SIGMA * (kind.retention - retention))
+        if kind.gain > 0 and 2 * reach < width:
+            middle, width, since = kind.gain * retention, 2 * reach, 0.0
+            low, high = middle - reach, middle + reach
+    if middle == 0:
+        return
+    for index in range(GRAPHITE_STEP + 1):
+        read_at = max(read_at, track.kinds[index].cycles)
+
+    unread = tracking.elapsed(track, health.cycles, health.time_s) * (track.readings > 0)
+    variance = track.sigma**2 + tracking.LEVEL_WALK**2 * unread + (tracking.FADE_SIGMA * since) ** 2
+    reach = 1.96 * middle * math.sqrt(variance)
+    unseen = UNSEEN_PACE * max(health.cycles - read_at, unread)
+    ageing.soh = max(middle, health.delivered)
+    ageing.soh_high = ageing.soh + math.hypot(
+        max(high - ageing.soh, 2 * GAIN_SIGMA * ageing.soh), reach
+    )
+    low = middle - math.hypot(middle - low, reach) - unseen
+    ageing.soh_low = max(low, health.delivered * (1 - 2 * GAIN_SIGMA) - unseen, 0.0)
+    if track.readings:
+        ageing.fade_ratio = max(1 - retention, 0.0)

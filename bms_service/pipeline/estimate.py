@@ -1,0 +1,56 @@
+"""Take one accepted sample through a cell's estimators."""
+
+import math
+
+from bms_service.estimators import gauge, memory
+from bms_service.estimators.cell import starts
+from bms_service.estimators.state import Priors, Slow
+from bms_service.jit import Record, inlined, kernel
+from bms_service.pipeline.packs.shared_sensor import follow_string
+from bms_service.pipeline.report import Table
+
+GAP_C = 0.1
+"""What may have flowed in a gap between a stored SoC and the next sample."""
+
+
+@inlined
+def run_gauge(
+    cells: Table,
+    number: int,
+    slow: Slow,
+    priors: Priors,
+    model: Record,
+    last_a: float,
+    misled: bool,
+) -> None:
+    """`misled` says that a fault has come to light which the estimators have believed."""
+    cell = cells[number]
+    step = cell.step
+    if misled or cell.restarting:
+        _restart(cell, slow, priors, model, misled)
+    elif gauge.count(cell.gauge, model, step):
+        follow_string(cells, number, slow, priors, model, last_a)
+        gauge.settle(cell.gauge, slow, priors, model, step, cell.ageing)
+    gauge.publish(cell.gauge, model, cell.belief)
+
+
+@kernel
+def _restart(cell: Record, slow: Slow, priors: Priors, model: Record, misled: bool) -> None:
+    """Start from the cell's guess of its SoC before this sample, or else from the voltage."""
+    step, counter = cell.step, cell.gauge.counter
+    cell.restarting = True
+    if cell.guard.clock.count > 1:
+        cell.guess -= step.mean_current_a * step.dt_s / (3600 * step.capacity_ah)
+        cell.guess_sigma = math.hypot(
+            cell.guess_sigma, min(GAP_C * step.gap * step.dt_s / 3600, 0.3)
+        )
+    if misled and cell.gauge.started:
+        if cell.gauge.curve_learned:
+            memory.remember(slow.mixture.memory, cell.gauge, slow, priors, model, cell.ageing)
+        slow.mixture.memory.offset_sigma_a, cell.guess = 0.0, math.nan
+    if misled or not cell.gauge.started:
+        gauge.start(cell.gauge, slow, priors, model, step, cell.guess, cell.guess_sigma)
+    elif not math.isnan(cell.guess):  # A user has set the SoC, and all else stands.
+        uncounted = counter.bin.charge * cell.gauge.per_capacity
+        starts.place(slow.mixture, cell.guess + uncounted, cell.guess_sigma)
+        gauge.refresh(cell.gauge, slow, priors, model)
