@@ -29,9 +29,10 @@ class AlarmLog:
         self._episodes: dict[str, dict[str, list[Episode]]] = {}
 
     def of(self, packs: Iterable[str]) -> list[Episode]:
-        """Newest first."""
+        """Those that go on, and then the newest first."""
         lists = [its for pack in packs for its in self._episodes.get(pack, {}).values()]
-        return sorted((each for its in lists for each in its), key=lambda each: -each.start_s)
+        episodes = [each for its in lists for each in its]
+        return sorted(episodes, key=lambda each: (each.end_s is not None, -each.start_s))
 
     def restore(self, episode: Episode) -> None:
         self._episodes.setdefault(episode.pack, {}).setdefault(episode.alarm, []).append(episode)

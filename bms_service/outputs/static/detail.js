@@ -37,7 +37,7 @@ export function showCell({ state, rating, history }) {
   setText(byId("model"), `${ratingText(rating)}. ${LEARNING[state.learning] ?? ""}`);
 
   const end = Date.now() / 1000, times = [...history.age_s, 0].map((age) => end - age);
-  const axis = { times, start: Math.min(times[0], end - 120), end };
+  const axis = { times, start: times[0], end };
   const series = (name) => [...history[name], now[name]];
   drawChart(byId("soc-chart"), axis, [{ low: series("soc_low"), high: series("soc_high") }, { line: series("soc") }], {
     ticks: SOC_TICKS,

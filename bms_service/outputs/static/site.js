@@ -72,7 +72,7 @@ function setGauge(gauge, state) {
 
 function cellNode(cell, pack, selected) {
   const view = viewOf("cell", cell.key, ["name", "gauge", "soc", "voltage", "flags"]);
-  const flags = cell.alarms.map((alarm) => words(alarm.name)).join(", ");
+  const flags = cell.alarms.map((alarm) => title(alarm.name).toLowerCase()).join(", ");
   const at = (volts) => pack.max_cell_v > pack.min_cell_v && Math.abs(cell.voltage - volts) < 1e-4;
   const end = at(pack.min_cell_v) ? "lowest" : at(pack.max_cell_v) ? "highest" : "";
   const shown = [percent(cell.soc), fixed(cell.voltage, 3, "V"), percent(cell.soh)];
@@ -119,7 +119,8 @@ export function showSite(batteries, cells, selectedKey) {
   const banks = batteries.filter((battery) => battery.packs);
   const banksOf = (pack) => banks.filter((bank) => bank.packs.some(([name]) => name === pack)).map((bank) => bank.pack);
   const matches = cells.filter((cell) => {
-    const text = [cell.key, ...banksOf(cell.pack), ...cell.alarms.map((alarm) => words(alarm.name))].join(" ").toLowerCase();
+    const alarms = cell.alarms.flatMap(({ name }) => [words(name), title(name)]);
+    const text = [cell.key, ...banksOf(cell.pack), ...alarms].join(" ").toLowerCase();
     return wanted.every((word) => text.includes(word)) && (cell.severity || !onlyAlarms);
   });
   const members = new Map();
