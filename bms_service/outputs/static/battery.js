@@ -30,7 +30,7 @@ export function leftOutText({ packs, left_out: cells, status }) {
   const listed = names.length > 8 ? `${names.slice(0, 8).join(", ")} and ${names.length - 8} more` : names.join(", ");
   return packs
     ? `Without ${listed}: silent or disconnected.`
-    : `Without cell ${listed}: unused, stray or not in the string.`;
+    : `Without cell ${listed}: unused, stray or not in the string. To remove one, send {"remove": true} to its set topic.`;
 }
 
 export function timeFact(now) {
