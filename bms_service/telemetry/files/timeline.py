@@ -66,7 +66,8 @@ class Timeline:
     def steps_s(self) -> Numbers:
         """Between the examples of each cell."""
         order = np.argsort(self._group, kind="stable")
-        steps_s = np.diff(self.times_s[order])[np.diff(self._group[order]) == 0]
+        times_s = np.where(np.isinf(self.times_s), np.nan, self.times_s)
+        steps_s = np.diff(times_s[order])[np.diff(self._group[order]) == 0]
         return np.compress(np.isfinite(steps_s), steps_s)
 
     @property
