@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.real_cells import fit
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed.fitted_cells import fit
 from testbed.scenarios import CELLS, Cell, cheap, load
 
 RATINGS = (0.8, 1.2)

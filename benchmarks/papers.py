@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks import real_cells
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
+from testbed import fitted_cells
 from testbed.papers_cells import MUHAMMAD_AH, mistaken, muhammad_log, muhammad_profile
 from testbed.scenarios import CELLS, DATA, SETTLING_S, load, rows_of
 
@@ -91,7 +91,7 @@ def real_hinf(folder: Path) -> None:
         cell = CELLS[name]
         for kind, files in (("test", cell.test), ("held-out", cell.held_out)):
             for scenario in ("mid", "bias"):
-                each = real_cells.score_files(cell, files, scenario, _profile(name, folder), "hinf")
+                each = fitted_cells.score_files(cell, files, scenario, _profile(name, folder), "hinf")
                 rmse, coverage, width = each.mean(axis=0)
                 _row(f"{name}, {kind}, {scenario}", f"{rmse:.2f}", f"{each[:, 0].max():.2f}",
                      f"{coverage:.0f} %", f"{width:.1f}")  # fmt: skip
@@ -141,7 +141,7 @@ def _mistaken_runs(name: str, file: str, folder: Path, estimator: str) -> NDArra
 
 @functools.cache
 def _profile(name: str, folder: Path) -> Path:
-    return real_cells.fit(CELLS[name], folder)
+    return fitted_cells.fit(CELLS[name], folder)
 
 
 def _mean_and_most(values: object) -> str:

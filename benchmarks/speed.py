@@ -12,7 +12,7 @@ from pathlib import Path
 import uvloop
 
 from benchmarks import daemon_speed, first_start, mhe_speed, pipeline_speed, replay_speed
-from benchmarks.real_cells import fit
+from testbed.fitted_cells import fit
 from testbed.scenarios import CELLS, DATA
 
 PARTS: dict[str, Callable[[Path], None]] = {

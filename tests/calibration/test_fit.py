@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from benchmarks import real_cells
 from bms_service.calibration.fit.checks import check_log
 from bms_service.calibration.fit.counting import count_soc
 from bms_service.calibration.fit.fit_profile import fit_profile
@@ -14,6 +13,7 @@ from bms_service.cli.fit import command
 from bms_service.errors import UserError
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.simulation.trace import cheap_sensor
+from testbed import fitted_cells
 from testbed.scenarios import CELLS, load
 from testbed.support import bms, needs_data
 from tests.estimators.soc.cells import (
@@ -163,7 +163,7 @@ def test_real_cells_are_tracked_on_files_that_the_fit_did_not_see(
     cell, path = CELLS[name], tmp_path / "cell.toml"
     logs = [load(cell, file) for file in cell.fit]
     save_profile(fit_profile(logs, load_profile(cell.chemistry), cell.capacity_ah), path)
-    rmse, coverage, width = real_cells.score_files(
+    rmse, coverage, width = fitted_cells.score_files(
         cell, cell.test, scenario, path, "joint-ekf"
     ).mean(0)
     assert rmse <= most_rmse

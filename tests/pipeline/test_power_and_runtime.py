@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import outlook
-from benchmarks.real_cells import fit
 from bms_service.simulation.trace import as_samples
+from testbed import outlook
+from testbed.fitted_cells import fit
 from testbed.scenarios import CELLS, load
 from testbed.support import needs_data
 from tests.pipeline.rig import SENSOR, pipeline, string

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks import rtls_studies
 from bms_service.estimators.capacity import rtls, swings
+from testbed import rtls_study
 
 
 def moments_of(x, y, forgetting=1.0):
@@ -43,5 +43,5 @@ def test_a_swing_holds_the_weighted_covariance_of_its_points():
 
 
 def test_it_beats_least_squares_on_noisy_soc_and_batch_tls_on_a_fading_cell():
-    errors = rtls_studies.noisy_soc_study(10 - 0.0025 * np.arange(300), 0.98)
+    errors = rtls_study.noisy_soc_study(10 - 0.0025 * np.arange(300), 0.98)
     assert errors["RTLS"] < min(errors["Batch TLS"], errors["Least squares"] / 2)

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import ageing
 from bms_service.calibration.ageing.fit_life import fit_fade
 from bms_service.cell.profile import load_profile
-from testbed import ageing_cells
+from testbed import ageing_cells, health_cases, scoring
 from testbed.scenarios import cheap
 from testbed.support import DATA, bms, needs_data
 
@@ -21,19 +20,16 @@ def sibling(tmp_path_factory):
     return str(path)
 
 
-@pytest.fixture(autouse=True)
-def no_refits(monkeypatch):
-    """They are slow, and have their own tests. The benchmark leaves them on."""
-    replay_log = ageing.replay_log
-    monkeypatch.setattr(
-        ageing, "replay_log", lambda log, **cell: replay_log(log, learn=False, **cell)
-    )
+def replay(life, log, profile="li-ion"):
+    kept = log.time_s < life.end_time_s[life.crossing(0.8) + 8]
+    log = health_cases.recording(log).rows(kept)
+    return scoring.run(log, profile=profile, capacity_ah=life.rated_ah, empty_v=2.7)[:, 0]
 
 
 @needs_data
 def test_capacity_and_soh_follow_the_fade():
     life = ageing_cells.load("B0018")
-    rows = ageing.replay(life, life.log, "li-ion")
+    rows = replay(life, life.log)
     assert ageing_cells.score(life, rows).error < 0.007
     end = life.crossing(0.8)
     capacity_ah = ageing_cells.at_discharges(life, rows)["capacity_ah"][:end]
@@ -53,7 +49,7 @@ def test_capacity_and_soh_follow_the_fade():
 )
 def test_soh_from_less_than_the_whole_story(sibling, spoil, with_fit, limit):
     life = ageing_cells.load("B0005")
-    rows = ageing.replay(life, spoil(life), sibling if with_fit else "li-ion")
+    rows = replay(life, spoil(life), sibling if with_fit else "li-ion")
     error, coverage, width = ageing_cells.score(life, rows)
     assert error <= limit
     assert coverage >= 90

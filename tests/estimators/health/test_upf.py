@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import upf_tables
 from bms_service.estimators.health import draws, upf
+from testbed import upf_study
 from testbed.support import needs_data
 
 
@@ -66,7 +66,7 @@ def test_resampling_copies_each_particle_in_proportion_to_its_weight():
 
 
 @needs_data
-@pytest.mark.parametrize("cell", upf_tables.STUDIES)
+@pytest.mark.parametrize("cell", upf_study.STUDIES)
 def test_it_does_as_well_as_the_paper(cell):
-    printed = upf_tables.STUDIES[cell].printed["UPF"]
-    assert np.all(upf_tables.measure(cell, fitted=True)["UPF"] <= printed)
+    printed = upf_study.STUDIES[cell].printed["UPF"]
+    assert np.all(upf_study.measure(cell, fitted=True)["UPF"] <= printed)

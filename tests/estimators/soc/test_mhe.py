@@ -3,7 +3,6 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from scipy.optimize import lsq_linear
 
-from benchmarks.mhe_speed import windows
 from bms_service.calibration.fit.fit_profile import fit_profile
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, load_profile
@@ -13,6 +12,7 @@ from bms_service.estimators.soc.mhe import soc_only as mhe
 from bms_service.estimators.soc.mhe import solver
 from bms_service.estimators.soc.mhe.solver import HORIZON, MOVING, SIZE, SOC
 from testbed.mhe_casadi import CasadiMhe, arguments_of
+from testbed.mhe_windows import windows
 from testbed.papers_cells import mistaken, run_kernels, steps_of
 from testbed.scenarios import CELLS, load, rows_of
 from testbed.support import needs_data
