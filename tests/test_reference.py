@@ -16,6 +16,7 @@ from tests.pipeline.rig import final, steady
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/reference.md").read_text()
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def section(title):
@@ -71,9 +72,15 @@ def test_the_python_example_runs(capsys):
     assert rejected == "{}"
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
+def test_the_architecture_names_real_files():
+    text = (ROOT / "docs/architecture.md").read_text()
+    paths = re.findall(r"`([\w/]+(?:/|\.py|\.toml|\.js))`", text)
+    assert len(paths) > 30
+    for path in paths:
+        assert (ROOT / path).exists() or any((ROOT / "bms_service").rglob(path.rstrip("/"))), path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
