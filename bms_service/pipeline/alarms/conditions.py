@@ -1,6 +1,5 @@
 """Raise and clear alarms, with the table's debounce and hysteresis."""
 
-
 import numpy as np
 
 from bms_service.jit import Record, inlined, kernel

@@ -125,7 +125,7 @@ def _judge(cell: Record, model: Record, typical_v: float, deviation_v: float, pa
     slope = way * (ocv(model, far_soc) - ocv(model, soc)) / IMBALANCE_SOC
     load_c = max(window.out_c, window.in_c, abs(guard.previous.current_a) / model.capacity_ah)
     drop_v = load_c * settled_v_per_c(model, cell.step.temperature_c)
-    allowed_v = mismatch_v + slope * IMBALANCE_SOC + max(guard.response.ratio, 1.0) * drop_v / 2
+    allowed_v = mismatch_v + slope * IMBALANCE_SOC + max(guard.response.ratio, 1.0) * drop_v
     allowed_v += charging_rise(model, soc, guard.previous.current_a)
     outside = 0 < far_soc < 1 and abs(deviation_v) > allowed_v and guard.mismatch_charge == 0
 
@@ -142,12 +142,14 @@ def _judge(cell: Record, model: Record, typical_v: float, deviation_v: float, pa
         peers.apart_v, peers.bad_tap = 0.0, False
     peers.paired = peers.bad_tap and paired
     peers.typical_v, peers.deviation_v = typical_v, deviation_v
-    if _is_offset(peers, slope, window.charge_out - window.charge_in) and peers.heard > 1:
+    steady = _is_steady(peers, slope, window.charge_out - window.charge_in)
+    # Under a lasting load, a high resistance gives a steady deviation too.
+    if steady and peers.heard > 1 and drop_v < STEADY * abs(deviation_v):
         peers.bad_tap = True
 
 
 @kernel
-def _is_offset(peers: Peers, slope: float, charge: float) -> bool:
+def _is_steady(peers: Peers, slope: float, charge: float) -> bool:
     """A difference of SoC shows more where the curve is steep. An error of the reading does not."""
     if peers.apart_v == 0 or abs(peers.deviation_v - peers.steady_v) > STEADY * abs(peers.steady_v):
         peers.steady_v = peers.deviation_v
