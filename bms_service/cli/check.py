@@ -42,8 +42,8 @@ def command(
 ) -> None:
     """Check the configuration and a file or live traffic. Exits with 1 if it finds a problem.
 
-    Current must come out positive on discharge. Switch a load on and off while this listens, and
-    it proves the sign.
+    Current must come out positive on discharge. Switch a load on and off
+    while this listens: that proves the sign.
 
     \b
         bms check --config bms.toml

@@ -49,9 +49,9 @@ def command(
 ) -> None:
     """Find the batteries on a broker or in a recording, and write a whole configuration.
 
-    It asks for what it cannot see, or without a terminal names the flag. The service counts
-    current as positive on discharge: switch a load on and off while this listens, and it proves
-    the bridge's own sign.
+    It asks for what it cannot see, or without a terminal names the flag.
+    The service counts current as positive on discharge. Switch a load on
+    and off while this listens: that proves the bridge's own sign.
 
     \b
         bms init --broker mqtt://localhost --capacity-ah 280 --out bms.toml

@@ -30,6 +30,7 @@ from bms_service.telemetry.sources.settings import Source
 _MOST_V_PER_C = 8.0  # Resistance times capacity. A frozen, worn cell has a tenth of this.
 _USUAL_V_PER_C = (0.008, 1.5)
 _LONGEST_PAIRED_S = 45.0
+_MOST_WHILE_EMPTY = 0.15  # Twice what the curve leaves there. Measured cells moved up to 0.12.
 _MOST_JUDGED = 64  # Cells, in a replay.
 
 UNSIGNED = Finding(
@@ -201,6 +202,15 @@ def _of_chemistry(circuit: Circuit) -> Iterator[Finding]:
     better = voltages.better_than(profile, count) if fits else plausible(voltages.ranked())
     cell_v = voltages.median_v / count
     soc = resting_soc(profile, cell_v)
+    if fits and not better and (share := _moved_while_empty(circuit)) > _MOST_WHILE_EMPTY:
+        others = [b for b in voltages.ranked(count=count) if b.chemistry != profile.chemistry]
+        what = (
+            f"wrong chemistry or capacity: {100 * share:.0f} % of the capacity moved at voltages "
+        )
+        what += f"where {profile.name} is nearly empty"
+        fix = "".join(f"give {battery.flags(count)}, or " for battery in others[:2])
+        yield Finding(what, f"{fix}correct the capacity")
+        return
     if fits and not better:
         likely = [] if "profile" in settings.model_fields_set else voltages.ranked(count=count)
         if likely and likely[0].chemistry != profile.chemistry:
@@ -225,6 +235,24 @@ def _of_chemistry(circuit: Circuit) -> Iterator[Finding]:
     keys = [("profile", better[0].chemistry), ("cells_in_series", better[0].cells_in_series)]
     changed = tuple((key, value) for key, value in keys if value != getattr(settings, key))
     yield Finding(what, fix, True, None, changed if len(better) == 1 else ())
+
+
+def _moved_while_empty(circuit: Circuit) -> float:
+    """The most charge, in capacities, that a light load moved in one stay near the cut-off."""
+    capacity_ah, (_, samples, seen) = circuit.expected.capacity_ah, circuit.typical
+    profile = profile_of(circuit.settings.profile)
+    if not capacity_ah or seen.millivolts or profile.chemistry == "lead-acid":  # It sags far.
+        return 0.0
+    curves = profile.curves
+    low_v = circuit.settings.cells_in_series * np.interp(0.07, curves.soc, curves.ocv_v)
+    low, rate = samples["voltage_v"] < low_v, samples["current_a"] / capacity_ah
+    hours = np.diff(samples["time_s"], prepend=samples["time_s"][0]).clip(0, 900) / 3600
+    # A heavy load or a cold cell sags to there from any SoC, and a sensor's offset adds up at rest.
+    counted = low & (np.abs(rate) > 0.01) & (np.abs(rate) < 0.2)
+    counted &= ~(samples["temperature_c"] < 10)
+    charge = np.cumsum(np.where(counted, rate * hours, 0.0))
+    at_entry = charge[np.maximum.accumulate(np.where(low, 0, np.arange(len(low))))]
+    return float(np.abs(charge - at_entry).max())
 
 
 def _of_capacity(circuit: Circuit, in_milliamps: str) -> Iterator[Finding]:

@@ -83,7 +83,9 @@ def current_unit(
     current = layout.currents[0]
     peak = max(float(np.abs(c.values).max()) for c in filter(None, (current, layout.charge)))
     stated = _stated(current)
-    if stated and (peak * stated.scale < _MOST_A or current.meaning.kind == "power"):
+    # A register may be named amps, and count hundredths.
+    most_a = min(_MOST_A, 10 * capacity_ah) if capacity_ah and not current.has_decimals else _MOST_A
+    if stated and (peak * stated.scale < most_a or current.meaning.kind == "power"):
         return stated
     if current.meaning.kind == "power":
         return Unit(1.0, "watts are usual", False)

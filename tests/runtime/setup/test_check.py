@@ -220,6 +220,13 @@ def test_check_and_replay_give_the_same_advice(rest_v, flags, words, tmp_path, c
     assert all(line in printed for line in re.search(r"(Problem.*)\n  (Fix.*)", report).groups())
 
 
+def test_a_sloping_curve_that_overlaps_the_profiles(tmp_path):
+    hours = np.linspace(0, 8, 700)
+    path = table(tmp_path, 3600 * hours, np.clip(4.2 - 0.16 * hours, 0, 3.93), 0 * hours + 10)
+    assert "--profile sodium-ion" in check(path, "--profile", "li-ion", "--capacity-ah", 100)
+    assert "No problem" in check(path, "--profile", "sodium-ion", "--capacity-ah", 100)
+
+
 def test_a_large_bank_under_a_light_load_is_not_in_milliamp_hours(tmp_path):
     time_s, _, current_a = pulses()
     path = table(tmp_path, time_s, 3.3003 - 0.0005 * current_a, 10 * current_a)
