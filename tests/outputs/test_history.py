@@ -143,3 +143,22 @@ def test_version_1_of_the_file_opens(tmp_path):
     view = History(made, tmp_path).view("b", 366 * DAY_S)
     assert (view["days"]["capacity_ah"], view["points"]["discharged_wh"]) == ([97], [20])
     assert view["alarms"][0]["end_s"] == 9
+
+
+def test_wild_samples_harm_neither_the_history_nor_the_totals(tmp_path):
+    made, random = site(BANKS, estimator="joint-ekf"), np.random.default_rng(3)
+    history, totals = History(made, tmp_path), np.zeros(2)
+    samples = hours(made, 0, 3)
+    for field, wild in {
+        "time_s": [np.nan, np.inf, 0, -9e10, 9e10, 1e300],
+        "voltage_v": [np.nan, 0, -3, 1e9],
+        "current_a": [np.nan, -np.inf, 4000, -1e9],
+    }.items():
+        samples[field][random.integers(len(samples), size=60)] = random.choice(wild, 60)
+    for batch in np.array_split(samples, 50):
+        made.step(batch)
+        before, totals = totals, made.packs(["house"])[["charged_wh", "discharged_wh"]].item()
+        assert np.all(np.array(totals) >= before)
+    assert totals == pytest.approx((0, 3 * 19 * 4 * CELL_V), rel=0.05)
+    history.save()
+    assert repr(History(made, tmp_path).view("a", DAY_S)) == repr(history.view("a", DAY_S))
