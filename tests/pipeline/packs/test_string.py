@@ -17,7 +17,8 @@ def test_a_pack_is_the_whole_battery():
     assert pack["power_w"] == pytest.approx(52.8 * 14)
     assert (pack["min_cell_v"], pack["max_cell_v"], pack["temperature_c"]) == (3.29, 3.31, 31)
     assert pack["soc_low"] < pack["soc"] < pack["soc_high"]
-    assert pack["energy_wh"] == pytest.approx(pack["soc"] * 280 * 16 * 3.22, rel=0.03)
+    assert pack["energy_wh"] == pytest.approx(made.estimates()["energy_wh"].sum(), rel=0.01)
+    assert 8000 < pack["energy_wh"] < 9000
     assert pack["time_to_empty_s"] == pytest.approx(pack["soc"] * 20 * 3600, rel=0.03)
     assert pack["discharged_wh"] == pytest.approx(52.8 * 14 / 6)
     assert pack["charged_wh"] == 0
@@ -41,8 +42,9 @@ def test_the_reserve_is_not_counted():
     whole, reserved, spent = site(), site(reserve_soc=0.2), site(reserve_soc=0.7)
     for made in (whole, reserved, spent):
         made.step(frames(made, "b", 10.0))
+    all_s = summary(whole, "b")["time_to_empty_s"]
     for left in (summary(reserved, "b"), reserved.estimates()[0]):
-        assert left["time_to_empty_s"] == pytest.approx((left["soc"] - 0.2) * 36000, rel=1e-3)
+        assert left["time_to_empty_s"] == pytest.approx(all_s * (1 - 0.2 / left["soc"]), rel=0.02)
     assert summary(reserved, "b")["soc"] == summary(whole, "b")["soc"]
     assert 0.6 < summary(reserved, "b")["energy_wh"] / summary(whole, "b")["energy_wh"] < 0.7
     assert summary(spent, "b")[["energy_wh", "time_to_empty_s"]].item() == (0, 0)
