@@ -1,13 +1,12 @@
 """Estimates on an emulated Cortex-A76, the Pi 5's core, against this machine's."""
 
-import os
 import platform
 import sys
 
 import numpy as np
 import pytest
 
-from platforms.support import ROOT, UV_INSTALL, kept, run
+from platforms.support import ROOT, UV_INSTALL, copy_checkout, kept, run
 
 ESTIMATE = """
 import platform, sys
@@ -48,8 +47,9 @@ def arm_python(scratch):
     )
     wheels = ["--python-platform=aarch64-manylinux_2_36", "--constraint", ROOT / "constraints.txt"]
     run(*UV_INSTALL, *wheels, "--target", scratch / "site", "-r", ROOT / "pyproject.toml")
+    copy_checkout(scratch / "src")  # The run is long, and the files may be edited meanwhile.
     return [
-        *("env", f"PYTHONPATH={ROOT}:{scratch}/site", f"NUMBA_CACHE_DIR={scratch}/kernels"),
+        *("env", f"PYTHONPATH={scratch}/site", f"NUMBA_CACHE_DIR={scratch}/kernels"),
         *(qemu / "usr/bin/qemu-aarch64-static", "-cpu", "cortex-a76", "-L", root),
         *(root / "usr/bin/python3", "-S"),
     ]
@@ -73,7 +73,7 @@ def test_the_estimates_are_this_machines(arm_python, scratch, chemistry):
     results = []
     for python, machine in (([sys.executable], platform.machine()), (arm_python, "aarch64")):
         arguments = [scratch / "log.npy", scratch / f"{machine}.npz", chemistry]
-        said = run(*python, "-c", ESTIMATE, *arguments, env=os.environ, cwd=ROOT)
+        said = run(*python, "-c", ESTIMATE, *arguments, cwd=scratch / "src")
         assert said.split()[-1] == machine
         results.append(dict(np.load(arguments[1])))
     here, there = results
