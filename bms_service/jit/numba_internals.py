@@ -6,11 +6,12 @@ rest is done once, for the kernel that Python calls. numba has no public way to 
 load from a cache without importing its whole compiler (45 MB, and half a second).
 """
 
+import contextlib
 import functools
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -18,6 +19,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import codegen, compiler, event, serialize
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
@@ -28,6 +30,7 @@ Types = tuple[Any, ...]
 _USED = {
     CPUDispatcher: "_numba_type_ get_call_template get_overload",
     compiler.CompileResult: "_reduce _rebuild",
+    types.Function: "get_call_type",
     codegen.JITCodeLibrary: "_get_module_for_linking _ensure_finalized add_linking_library",
 }
 for _owner, _names in _USED.items():  # An AttributeError here leaves us with plain numba.
@@ -100,6 +103,33 @@ class _Entry(CPUDispatcher):  # type: ignore[misc]
     @property
     def _numba_type_(self) -> Any:
         return types.Dispatcher(self._callee)
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock, _remembering():
+            return super().compile(signature)
+
+
+@contextlib.contextmanager
+def _remembering() -> Iterator[None]:
+    """Meanwhile, have numba remember two answers that it works out thousands of times."""
+    describe, resolve = types.Record.__repr__, types.Function.get_call_type
+    remembered = functools.cache(
+        lambda function, context, args: resolve(function, context, args, {})
+    )
+
+    def get_call_type(function: Any, context: Any, args: Types, keywords: Any) -> Any:
+        is_operator = getattr(function.typing_key, "__module__", "") == "_operator"
+        if is_operator and all(isinstance(arg, types.Number | types.Boolean) for arg in args):
+            return remembered(function, context, tuple(args))
+        return resolve(function, context, args, keywords)
+
+    described = functools.cache(describe)
+    types.Record.__repr__ = lambda record: described(record)
+    types.Function.get_call_type = get_call_type
+    try:
+        yield
+    finally:
+        types.Record.__repr__, types.Function.get_call_type = describe, resolve
 
 
 class _Translation:
