@@ -68,27 +68,43 @@ def arrhenius(activation_k: float, temperature_c: float) -> float:
     return math.exp(activation_k * (1 / kelvin - 1 / REFERENCE_K))
 
 
-@kernel
-def resistances(
-    model: Record, soc: float, temperature_c: float
-) -> tuple[float, float, float, float]:
-    """The series resistance and that of each RC pair, in ohms."""
-    knots, table = model.temperature_c, model.resistance_ohm
+@inlined
+def temperature_weights(model: Record, temperature_c: float) -> tuple[int, int, float, float]:
+    """The two rows of the resistance table around a temperature, and what each is multiplied by."""
+    knots = model.temperature_c
     cold = 0
     while cold + 1 < model.temperatures and knots[cold + 1] <= temperature_c:
         cold += 1
     warm, warmth = cold, 0.0
     if cold + 1 < model.temperatures and temperature_c > knots[cold]:
         warm, warmth = cold + 1, (temperature_c - knots[cold]) / (knots[cold + 1] - knots[cold])
-    left, along = _locate(table.shape[1], soc)
     factor = arrhenius(model.activation_k, temperature_c)
+    return cold, warm, factor * (1 - warmth), factor * warmth
+
+
+@inlined
+def weighted_resistances(
+    model: Record, soc: float, weights: tuple[int, int, float, float]
+) -> tuple[float, float, float, float]:
+    """`resistances`, for a caller that needs them at several SoCs and one temperature."""
+    cold, warm, of_cold, of_warm = weights
+    table = model.resistance_ohm
+    left, along = _locate(table.shape[1], soc)
 
     def resistor(k: int) -> float:
         at_cold = (1 - along) * table[cold, left, k] + along * table[cold, left + 1, k]
         at_warm = (1 - along) * table[warm, left, k] + along * table[warm, left + 1, k]
-        return float(factor * (at_cold + warmth * (at_warm - at_cold)))
+        return float(of_cold * at_cold + of_warm * at_warm)
 
     return resistor(0), resistor(1), resistor(2), resistor(3)
+
+
+@kernel
+def resistances(
+    model: Record, soc: float, temperature_c: float
+) -> tuple[float, float, float, float]:
+    """The series resistance and that of each RC pair, in ohms."""
+    return weighted_resistances(model, soc, temperature_weights(model, temperature_c))
 
 
 @inlined

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.cell.circuit import resistances
+from bms_service.cell.circuit import temperature_weights, weighted_resistances
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, shown
 from bms_service.pipeline.guard.admit import MISLEADING
@@ -53,13 +53,14 @@ def describe(cell: Record, setup: Record, estimate: Record, outlook: bool) -> No
     estimate.resistance_growth_ratio = ageing.resistance_growth_ratio
     if estimate.status == FAULT:
         return
+    weights = temperature_weights(setup.model, cell.step.temperature_c)
     if belief.resistance_known:
-        series_ohm = resistances(setup.model, belief.soc, cell.step.temperature_c)[0]
-        estimate.resistance_ohm = belief.resistance_scale * series_ohm / limits.per_cell
+        series_ohm = weighted_resistances(setup.model, belief.soc, weights)[0]
+        estimate.resistance_ohm = belief.resistance_scale * series_ohm * limits.cells_in_series
     if belief.offset_known:
         estimate.current_offset_a = belief.offset_a
     if outlook and estimate.status == OK:
-        look_ahead(cell, setup.model, limits, estimate)
+        look_ahead(cell, setup, weights, estimate)
 
 
 @kernel

@@ -12,13 +12,17 @@ from bms_service.cell.profile import Profile, load_profile
 from bms_service.errors import UserError
 from bms_service.estimators.state import Priors, build_priors
 from bms_service.jit import Record
+from bms_service.pipeline.discharge_curve import DischargeCurve, build_discharge_curve
 from bms_service.pipeline.limits import LIMITS, build_limits
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.soc_dispatch import VOLTAGE_ONLY
 from bms_service.pipeline.state.pool import Pool
 
 FULL_V_RANGE = (0.8, 1.1)  # Of the profile's: from a storage charge to a high-voltage cell.
-SETUP = np.dtype([("limits", LIMITS), ("model", MODEL), ("prior_row", "i8")], align=True)
+SETUP = np.dtype(
+    [("limits", LIMITS), ("model", MODEL), ("curve", DischargeCurve.dtype), ("prior_row", "i8")],
+    align=True,
+)
 
 
 @dataclass(slots=True)
@@ -102,7 +106,7 @@ class Setups:
             gains_row = self.gains.take()
             self.gains.rows[gains_row] = gains
         row = self.table.take()
-        self.table.rows[row] = (limits, model, prior_row)
+        self.table.rows[row] = (limits, model, build_discharge_curve(model), prior_row)
         identity: dict[str, object] = {
             "chemistry": configured.chemistry,
             "configured": configured.name if configured.origin == "generic" else _hash(configured),

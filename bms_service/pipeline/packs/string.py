@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_service.cell.circuit import temperature_weights
 from bms_service.estimators.soc.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, shown
@@ -213,14 +214,18 @@ def _look_ahead(cells: Table, setups: Table, members: Numbers, pack: Record) -> 
     pack.to_empty_ah, full_s = charge_ah, math.inf
     for number in members:
         cell = cells[number]
-        model = setups[cell.setup_row].model
-        pack.to_empty_ah = min(pack.to_empty_ah, until_empty(cell, model, current_a, charge_ah)[0])
+        setup = setups[cell.setup_row]
+        weights = temperature_weights(setup.model, cell.step.temperature_c)
+        cells_ah = until_empty(cell, setup, weights, current_a, charge_ah)[0]
+        pack.to_empty_ah = min(pack.to_empty_ah, cells_ah)
         if current_a < 0:
-            full_s = min(full_s, until_full_s(cell, model, -current_a))
+            full_s = min(full_s, until_full_s(cell, setup, weights, -current_a))
     pack.energy_wh = 0.0
     for number in members:
-        setup = setups[cells[number].setup_row]
-        energy_wh = until_empty(cells[number], setup.model, current_a, pack.to_empty_ah)[1]
+        cell = cells[number]
+        setup = setups[cell.setup_row]
+        weights = temperature_weights(setup.model, cell.step.temperature_c)
+        energy_wh = until_empty(cell, setup, weights, current_a, pack.to_empty_ah)[1]
         pack.energy_wh += energy_wh / setup.limits.per_cell
     if current_a > 0:
         pack.time_to_empty_s = 3600 * pack.to_empty_ah / current_a
