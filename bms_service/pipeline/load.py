@@ -21,6 +21,7 @@ BINS = 36
 BIN_S = 300.0  # A bin ends after this long...
 BIN_SOC = 0.02  # ...or once this much charge has moved.
 MAX_GAP_S = 1800.0  # The same load is assumed after a shorter one.
+REST_C = 0.005  # Well over what the sensor's offset is unsure by.
 NEW_LOAD_S = 3000.0  # A load is new once it has outlasted a thermostat's pause...
 NEW_LOAD_SOC = 0.08  # ...or has drawn this much more or less than the old one would have.
 CORNER_RATIO = 3.0  # How much straighter the curve must be after a corner than across it.
@@ -57,7 +58,7 @@ def follow_load(load: Load, step: Record, offset_a: float) -> None:
     load.open_s += step.dt_s
     load.open_as += current_a * step.dt_s
     if load.open_s >= BIN_S or abs(load.open_as) > 3600 * BIN_SOC * step.capacity_ah:
-        _end_bin(load, 3600 * step.capacity_ah)
+        _end_bin(load, current_a, 3600 * step.capacity_ah)
 
 
 @kernel
@@ -73,10 +74,13 @@ def expected_current_a(load: Load, capacity_ah: float) -> float:
 
 
 @kernel
-def _end_bin(load: Load, capacity_as: float) -> None:
-    idle_a = IDLE_C * capacity_as / 3600
-    if abs(load.open_as) > idle_a * load.open_s and _idle_for_s(load, idle_a) >= NEW_LOAD_S:
-        load.bins = 0  # So long a rest is no part of the load that follows it.
+def _end_bin(load: Load, current_a: float, capacity_as: float) -> None:
+    rest_a = REST_C * capacity_as / 3600
+    if abs(load.open_as) > rest_a * load.open_s and _rested_s(load, rest_a) >= NEW_LOAD_S:
+        # So long a rest is no part of the load that follows it, nor is its end in this bin.
+        load.bins = 0
+        if current_a / load.open_as > 0:
+            load.open_s = min(load.open_s, load.open_as / current_a)
     if load.bins == BINS:
         _drop_bins(load, 1)
     load.bin_s[load.bins], load.bin_as[load.bins] = load.open_s, load.open_as
@@ -90,11 +94,12 @@ def _end_bin(load: Load, capacity_as: float) -> None:
 
 
 @kernel
-def _idle_for_s(load: Load, idle_a: float) -> float:
-    idle_s = 0.0
+def _rested_s(load: Load, rest_a: float) -> float:
+    rested_s = 0.0
     for k in range(load.bins):
-        idle_s = idle_s + load.bin_s[k] if abs(load.bin_as[k]) <= idle_a * load.bin_s[k] else 0.0
-    return idle_s
+        resting = abs(load.bin_as[k]) <= rest_a * load.bin_s[k]
+        rested_s = rested_s + load.bin_s[k] if resting else 0.0
+    return rested_s
 
 
 @kernel

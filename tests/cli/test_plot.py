@@ -84,10 +84,10 @@ def test_what_cannot_be_drawn_is_refused_and_leaves_no_file(tmp_path, name, coun
 
 
 def test_a_pack_over_months_is_one_line_with_dates_and_alarms():
-    made, plot = site(low_soc=0.55, initial_soc=0.7), ReplayPlot()
+    made, plot = site(), ReplayPlot()
     plot.watch(made)
     samples = frames(made, "b", 0.0, end_s=60 * 86400, volts=[3.29, 3.3] * 4, dt_s=900)
-    samples["current_a"] = 3 * np.sin(2 * np.pi * (samples["time_s"] - START_S) / 86400)
+    samples["temperature_c"] = 45 + 20 * np.sin(2 * np.pi * (samples["time_s"] - START_S) / 86400)
     for batch in np.array_split(samples, 5):
         plot.add(made.step(batch, every_sample=True).estimates)
     figure = plot.draw(made.roster)
@@ -98,6 +98,6 @@ def test_a_pack_over_months_is_one_line_with_dates_and_alarms():
     assert 60 <= len(np.unique(line.get_xdata())) <= 62
     np.testing.assert_allclose(panels["Cell spread (mV)"].lines[0].get_ydata(), 10)
     alarms = figure.axes[-1]
-    assert "low_soc" in [label.get_text() for label in alarms.get_yticklabels()]
+    assert alarms.get_yticklabels()[0].get_text() == "over_temperature"
     assert len(alarms.collections[0].get_paths()) == 60
     assert "Mar" in [label.get_text() for label in alarms.get_xticklabels()]
