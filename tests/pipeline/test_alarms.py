@@ -72,3 +72,36 @@ def test_each_full_charge_is_one_event():
     cycle = [cell.charge(1.5), cell.rest(3600), cell.discharge(1.5, 0.5), cell.charge(1.5)]
     events = pipeline().step(as_samples(SENSOR.read(np.concatenate(cycle)))).events
     assert [event.event for event in events].count("full_charge") == 2
+
+
+@pytest.mark.parametrize(("on_s", "off_s"), [(2, 2), (10, 20)])
+def test_a_charge_in_pulses_is_a_charge_in_frost(on_s, off_s):
+    on = np.resize(np.repeat([1, 0], [on_s, off_s]), 600)
+    events = pipeline().step(steady(600, 3.8 + 0.1 * on, 0.06 - 1.2 * on, -6)).events
+    assert [(event.event, event.alarm) for event in events] == [("alarm_raised", "freezing_charge")]
+
+
+@pytest.mark.parametrize(
+    ("profile", "voltage_v", "harmed"),
+    [("lto", 2.3, False), ("sodium-ion", 3.2, False), ("lfp", 3.3, True)],
+)
+def test_only_graphite_is_harmed_by_a_charge_in_light_frost(profile, voltage_v, harmed):
+    _, estimate = final(steady(100, voltage_v, -1, -6), profile=profile)
+    assert ("freezing_charge" in alarms(estimate)) == harmed
+
+
+@pytest.mark.parametrize(
+    ("voltage_v", "temperature_c", "too_high"),
+    [(15.1, 0, False), (15.1, 25, True), (16.0, 0, True)],
+)
+def test_lead_acid_is_charged_harder_in_the_cold(voltage_v, temperature_c, too_high):
+    samples = steady(100, 4 * voltage_v, -0.1, temperature_c)
+    _, estimate = final(samples, profile="lead-acid", cells_in_series=4)
+    assert ("over_voltage" in alarms(estimate)) == too_high
+
+
+def test_lfp_is_under_voltage_where_a_bms_would_open():
+    samples = steady(700, np.linspace(3.0, 2.3, 700), 0.3)
+    stepped = pipeline(profile="lfp").step(samples)
+    (event,) = (event for event in stepped.events if event.alarm == "under_voltage")
+    assert samples["voltage_v"][int(event.time_s - EPOCH_S)] == pytest.approx(2.5, abs=0.05)

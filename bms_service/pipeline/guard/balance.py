@@ -200,9 +200,10 @@ def _most_charge(
         if abs(span.charge) < MIDDLE_CHARGE or (span.charge < 0 and high_v > ocv(model, 0.97)):
             return math.inf
         flatter, high_v = MIDDLE_FLATTER, high_v + PLATEAU * model.full_v
-    # The drop is only a bound, so take the flatter of the curve with it and without it.
-    most = 0.0
-    for less_v in (0.0, drop_v):
+    # The drop is only a bound, so take the flattest stretch of the curve that it allows.
+    most, shifts = 0.0, 1 + int(drop_v / (PLATEAU * model.full_v))
+    for shift in range(shifts + 1):
+        less_v = drop_v * shift / shifts
         low, high = soc_at(model, low_v - less_v), soc_at(model, high_v - less_v)
         most = max(most, high - low, (high_v - low_v) / ocv_slope(model, low, 0.005))
     return flatter * most
