@@ -37,7 +37,7 @@ class Circuit(NamedTuple):
     slope_v: float
     resistance_ohm_ah: NDArray[np.float64]
     """The series resistor, then each pair's."""
-    doubt_v: float
+    sigma_v: float
 
 
 class Row(NamedTuple):
@@ -79,9 +79,9 @@ class RowSolver:
 
     def solve(self, circuits: list[Circuit]) -> Row | None:
         """The best gains for all of these circuits at once, or None if the solver fails."""
-        for output, (slope_v, resistance, doubt_v) in zip(self._outputs, circuits, strict=True):
+        for output, (slope_v, resistance, sigma_v) in zip(self._outputs, circuits, strict=True):
             series_v, *pairs_v = BIAS_C * resistance
-            volts = np.array([slope_v * self._soc_unit, *pairs_v, series_v, doubt_v])
+            volts = np.array([slope_v * self._soc_unit, *pairs_v, series_v, sigma_v])
             output.value = volts / (BIAS_C * resistance.sum())
         try:
             with warnings.catch_warnings(action="ignore"):

@@ -15,9 +15,9 @@ from bms_service.cell.gain_table import ROWS, SHIPPED, GainTable, profile_hash
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
 from bms_service.errors import UserError
-from bms_service.estimators.soc.hinf import DROP_DOUBT, SLOPE_REACH
+from bms_service.estimators.soc.hinf import DROP_SIGMA, SLOPE_REACH
 
-LOAD_C = 0.5  # A usual load, at which the doubt in the resistances becomes a voltage.
+LOAD_C = 0.5  # A usual load, at which the sigma of the resistances becomes a voltage.
 
 
 def with_gains(profile: Profile) -> Profile:
@@ -33,9 +33,9 @@ def solve_table(profile: Profile) -> GainTable:
 
     def circuit(soc: float, temperature_c: float) -> Circuit:
         ohm_ah = np.array(resistances(model, soc, temperature_c))
-        doubt_v = math.hypot(lookup(model["ocv_sigma_v"], soc), lookup(model["residual_v"], soc))
-        doubt_v += DROP_DOUBT * profile.resistance.sigma * LOAD_C * ohm_ah.sum()
-        return Circuit(ocv_slope(model, soc, SLOPE_REACH), ohm_ah, doubt_v)
+        sigma_v = math.hypot(lookup(model["ocv_sigma_v"], soc), lookup(model["residual_v"], soc))
+        sigma_v += DROP_SIGMA * profile.resistance.sigma * LOAD_C * ohm_ah.sum()
+        return Circuit(ocv_slope(model, soc, SLOPE_REACH), ohm_ah, sigma_v)
 
     solver = RowSolver(model["tau_s"], len(temperatures_c))
     rows = []

@@ -51,7 +51,7 @@ def test_it_recovers_a_simulated_cell(chemistry):
     assert found[0] == pytest.approx(1.3 * true[0], rel=0.05)
 
 
-def test_doubt_stays_where_the_log_did_not_go():
+def test_uncertainty_stays_where_the_log_did_not_go():
     fitted = fit_profile([cycle("li-ion", to_soc=0.6)], LI_ION, CAPACITY_AH)
     assert curve(fitted, "ocv_sigma_v", 0.8) < 0.008
     assert curve(fitted, "ocv_sigma_v", 0.2) > 0.7 * curve(LI_ION, "ocv_sigma_v", 0.2)

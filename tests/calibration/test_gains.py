@@ -11,12 +11,12 @@ from bms_service.cell.gain_table import ROWS, build_gains, profile_hash, table_o
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Resistance, load_profile, save_profile
 from bms_service.errors import UserError
-from bms_service.estimators.soc.hinf import DROP_DOUBT, SLOPE_REACH
+from bms_service.estimators.soc.hinf import DROP_SIGMA, SLOPE_REACH
 from testbed.support import bms
 from tests.estimators.soc.paper_cells import plain_profile
 
 SOC = np.linspace(0, 1, ROWS)
-DOUBTS = ("ocv_sigma_v", "residual_v")
+SIGMAS = ("ocv_sigma_v", "residual_v")
 PROFILES = (*CHEMISTRIES, "three temperatures")
 
 
@@ -76,12 +76,12 @@ def test_each_row_meets_its_recorded_norm(name):
     model, tau_s = build_model(profile), np.array(profile.resistance.tau_s)
     a, b = np.diag([0.0, *(-1 / tau_s)]), np.array([-1 / 3600, *(1 / tau_s)])
     laplace = 1 / max(6 * tau_s.max(), 3600) + 1j * np.array([0, *np.logspace(-6, 1, 70)])
-    at_rest_v = np.hypot(*([lookup(model[c], soc) for soc in SOC] for c in DOUBTS))
+    at_rest_v = np.hypot(*([lookup(model[c], soc) for soc in SOC] for c in SIGMAS))
     for temperature_c in profile.resistance.temperature_c:
         c, series_ohm, total_ohm, gains = linearised(profile, temperature_c)
         k = -b * gains / total_ohm[:, None]
-        doubt_v = at_rest_v + DROP_DOUBT * profile.resistance.sigma * LOAD_C * total_ohm
-        inputs = np.stack([0.1 * (-b - k * series_ohm[:, None]), -k * doubt_v[:, None]], axis=2)
+        sigma_v = at_rest_v + DROP_SIGMA * profile.resistance.sigma * LOAD_C * total_ohm
+        inputs = np.stack([0.1 * (-b - k * series_ohm[:, None]), -k * sigma_v[:, None]], axis=2)
         closed = a - k[:, :, None] * c[:, None, :]
         response = np.linalg.solve(laplace[:, None, None, None] * np.eye(4) - closed, inputs[None])
         worst = np.maximum(worst, np.linalg.norm(response[:, :, 0], axis=2).max(axis=0))

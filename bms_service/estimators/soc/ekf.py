@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
 from bms_service.cell.circuit import lookup, ocv_slope, pass_current, resistances, terminal_voltage
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.counting import full_charge
+from bms_service.estimators.signals import Belief, Step
 from bms_service.estimators.soc import kalman
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, clear, first_guess, gap_sigma, report
 from bms_service.jit import Record, kernel
@@ -15,17 +14,22 @@ SOC, RC = 0, 1
 SOC_WALK = 1e-4
 """SoC per root second: 0.6 points in an hour, about what a cheap sensor miscounts."""
 RC_SIGMA_C = 0.3
-"""The doubt in each RC current at the start, and the level that it returns to unobserved."""
+"""The sigma of each RC current at the start, and the level that it returns to unobserved."""
 SENSOR_SIGMA_V = 0.01
 SLOPE_REACH = 0.02
 """The OCV's slope is taken over this much SoC either way, to smooth the table's corners."""
 
-STATE = np.dtype([*kalman.fields(1 + PAIRS)], align=True)
+STATE = kalman.State.dtype
 
 
 @kernel
 def start(
-    state: Record, belief: Record, model: Record, step: Record, soc_guess: float, guess_sigma: float
+    state: kalman.State,
+    belief: Belief,
+    model: Record,
+    step: Step,
+    soc_guess: float,
+    guess_sigma: float,
 ) -> None:
     soc, sigma = first_guess(model, step, soc_guess, guess_sigma)
     kalman.restart(state, SOC, soc, sigma)
@@ -36,7 +40,7 @@ def start(
 
 
 @kernel
-def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
+def advance(state: kalman.State, belief: Belief, model: Record, step: Step) -> None:
     x, p, h = state.mean, state.covariance, state.sensitivity
 
     pass_current(model, belief, step.mean_current_a, step.dt_s, step.capacity_ah)
@@ -55,7 +59,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
     noise += (r0 * step.current_sigma_a) ** 2
     predicted_v = terminal_voltage(model, belief, step.current_a, step.temperature_c)
     belief.innovation_v = step.voltage_v - predicted_v
-    kalman.correct(state, belief.innovation_v, kalman.project(state) + noise, len(x))
+    kalman.correct(state, belief.innovation_v, kalman.project(state) + noise)
 
     if step.full:
         kalman.restart(state, SOC, model.full_soc, full_charge.SIGMA)

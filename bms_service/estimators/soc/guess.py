@@ -2,12 +2,12 @@
 
 import math
 
-import numpy as np
-
 from bms_service.cell.circuit import lookup, ocv_slope
 from bms_service.estimators.cell.first_sample import worked_share
+from bms_service.estimators.signals import Step
 from bms_service.estimators.soc.belief import UNKNOWN_SIGMA, Z95, first_guess
 from bms_service.jit import Record, kernel
+from bms_service.records import Struct
 
 REFUTED_SIGMAS = 3.0
 MEASURED_SIGMA = 0.015  # A start this sure comes from a count or a user's `set`.
@@ -16,21 +16,18 @@ USUAL_LOAD_C = 0.3  # The mean load of a working cell...
 LOADED_C = 0.15  # ...which one current of this size is enough to suggest.
 PAST_LOAD_S = 60.0  # The first guess of the load before a start is worth this long a look.
 
-PAST = np.dtype(
-    [
-        ("current_a", "f8"),  # The mean load before the start, judged by the load since...
-        ("seen_s", "f8"),  # ...over this time.
-        ("drawn_soc", "f8"),  # Since the start.
-        ("share", "f8"),  # How much of that load the slow pair can still carry.
-        ("carried_a", "f8"),
-    ],
-    align=True,
-)
+
+class Past(Struct):
+    current_a: float  # The mean load before the start, judged by the load since...
+    seen_s: float  # ...over this time.
+    drawn_soc: float  # Since the start.
+    share: float  # How much of that load the slow pair can still carry.
+    carried_a: float
 
 
 @kernel
-def refute_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
-    """The guess and its doubt, or what the voltage implies if it is NaN or plainly wrong."""
+def refute_guess(model: Record, step: Step, guess: float, sigma: float) -> tuple[float, float]:
+    """The guess and its sigma, or what the voltage implies if it is NaN or plainly wrong."""
     read, read_sigma = first_guess(model, step, math.nan, 0.0)
     if math.isnan(guess) or abs(read - guess) > REFUTED_SIGMAS * math.hypot(sigma, read_sigma):
         return read, read_sigma
@@ -38,7 +35,7 @@ def refute_guess(model: Record, step: Record, guess: float, sigma: float) -> tup
 
 
 @kernel
-def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
+def weigh_guess(model: Record, step: Step, guess: float, sigma: float) -> tuple[float, float]:
     """As `refute_guess`, but a guess loses its weight where voltage will soon know as much.
 
     It keeps it on the plateau of LFP, with a generic profile, and if it was measured.
@@ -55,7 +52,7 @@ def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tupl
 
 
 @kernel
-def guess_past(past: Record, model: Record, step: Record) -> None:
+def guess_past(past: Past, model: Record, step: Step) -> None:
     """A cell that is under load at its first sample has probably been so for a while."""
     past.share = min(abs(step.current_a) / (LOADED_C * model.capacity_ah), 1.0) ** 2
     past.current_a = math.copysign(USUAL_LOAD_C * model.capacity_ah, step.current_a)
@@ -63,7 +60,7 @@ def guess_past(past: Record, model: Record, step: Record) -> None:
 
 
 @kernel
-def revise_past(past: Record, soc: float, step: Record, soc_per_a: float, keep: float) -> float:
+def revise_past(past: Past, soc: float, step: Step, soc_per_a: float, keep: float) -> float:
     """The change in what the slow pair is thought to carry from before the start."""
     before_a = keep * past.carried_a
     past.seen_s += step.dt_s

@@ -1,22 +1,23 @@
-"""The Kalman filter's algebra for one measurement at a time, on a record that holds `fields`."""
+"""The Kalman filter's algebra for one measurement at a time."""
 
-from typing import Any
+from typing import Annotated
 
-from bms_service.jit import Record, kernel
+from bms_service.cell.model import PAIRS
+from bms_service.jit import kernel
+from bms_service.records import Floats, Struct
+
+SIZE = 1 + PAIRS
 
 
-def fields(size: int) -> list[Any]:
-    """The part of a state's dtype that these kernels work on."""
-    return [
-        ("mean", "f8", (size,)),  # x
-        ("covariance", "f8", (size, size)),  # P
-        ("sensitivity", "f8", (size,)),  # H: the measurement's derivative by each state.
-        ("cross", "f8", (size,)),  # P H'
-    ]
+class State(Struct):
+    mean: Annotated[Floats, SIZE]  # x
+    covariance: Annotated[Floats, SIZE, SIZE]  # P
+    sensitivity: Annotated[Floats, SIZE]  # H: the measurement's derivative by each state.
+    cross: Annotated[Floats, SIZE]  # P H'
 
 
 @kernel
-def restart(state: Record, index: int, mean: float, sigma: float) -> None:
+def restart(state: State, index: int, mean: float, sigma: float) -> None:
     """Forget what was known of one state."""
     p = state.covariance
     for k in range(len(p)):
@@ -26,8 +27,8 @@ def restart(state: Record, index: int, mean: float, sigma: float) -> None:
 
 
 @kernel
-def fade(state: Record, index: int, keep: float, sigma: float) -> None:
-    """Step P for a state that keeps a share of itself, and whose doubt settles at sigma."""
+def fade(state: State, index: int, keep: float, sigma: float) -> None:
+    """Step P for a state that keeps a share of itself, and whose spread settles at sigma."""
     p = state.covariance
     for k in range(len(p)):
         p[index, k] *= keep
@@ -36,7 +37,7 @@ def fade(state: Record, index: int, keep: float, sigma: float) -> None:
 
 
 @kernel
-def project(state: Record) -> float:
+def project(state: State) -> float:
     """Work out P H', and return the variance of the prediction, H P H'."""
     p, h = state.covariance, state.sensitivity
     variance = 0.0
@@ -50,14 +51,11 @@ def project(state: Record) -> float:
 
 
 @kernel
-def correct(state: Record, innovation: float, variance: float, held_from: int) -> None:
-    """After `project`, with S the innovation's variance: x += P H' e / S, P -= P H' H P / S.
-
-    States from `held_from` on keep their mean and doubt, as in Schmidt's filter.
-    """
+def correct(state: State, innovation: float, variance: float) -> None:
+    """After `project`, with S the innovation's variance: x += P H' e / S, P -= P H' H P / S."""
     p, cross = state.covariance, state.cross
     weight = 1 / variance
-    for i in range(min(held_from, len(p))):
+    for i in range(len(p)):
         gain = cross[i] * weight
         state.mean[i] += gain * innovation
         for k in range(i, len(p)):

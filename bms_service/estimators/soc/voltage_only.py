@@ -5,12 +5,12 @@ The resistance is learned in ohms from steps in the current, and its drop is add
 
 import math
 
-import numpy as np
-
 from bms_service.cell.circuit import ocv, relax, resistances
 from bms_service.estimators.counting import full_charge
+from bms_service.estimators.signals import Belief, Step
 from bms_service.estimators.soc.belief import clear, report, soc_from_voltage
 from bms_service.jit import Record, kernel
+from bms_service.records import Struct
 
 SMOOTHING_S = 30.0
 READ_S = 10.0
@@ -23,27 +23,27 @@ UNKNOWN_DROP = 0.07
 """Until then, the drop under any load may be this share of the working range."""
 IDLE_A = 0.02
 """Less is no load, whatever the cell's size."""
-DROP_DOUBT = 0.5
-"""The doubt in the drop that is added back, as a share of it."""
+DROP_SIGMA = 0.5
+"""The sigma of the drop that is added back, as a share of it."""
 
-STATE = np.dtype(
-    [
-        ("last_v", "f8"),
-        ("last_a", "f8"),
-        ("step_aa", "f8"),  # Sums over the steps from sample to sample.
-        ("step_va", "f8"),
-        ("voltage_v", "f8"),  # Smoothed.
-        ("current_a", "f8"),
-        ("unread_s", "f8"),
-        ("full_charge", full_charge.FullCharge.dtype),
-    ],
-    align=True,
-)
+
+class State(Struct):
+    last_v: float
+    last_a: float
+    step_aa: float  # Sums over the steps from sample to sample.
+    step_va: float
+    voltage_v: float  # Smoothed.
+    current_a: float
+    unread_s: float
+    full_charge: full_charge.FullCharge
+
+
+STATE = State.dtype
 
 
 @kernel
 def start(
-    state: Record, belief: Record, model: Record, step: Record, soc_guess: float, guess_sigma: float
+    state: State, belief: Belief, model: Record, step: Step, soc_guess: float, guess_sigma: float
 ) -> None:
     state.last_v = state.voltage_v = step.voltage_v
     state.last_a = state.current_a = step.current_a
@@ -56,7 +56,7 @@ def start(
 
 
 @kernel
-def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
+def advance(state: State, belief: Belief, model: Record, step: Step) -> None:
     if not (step.gap or step.suspect):
         step_a, step_v = step.current_a - state.last_a, state.last_v - step.voltage_v
         state.step_aa = STEPS_KEPT * state.step_aa + step_a**2
@@ -81,7 +81,7 @@ def advance(state: Record, belief: Record, model: Record, step: Record) -> None:
 
 
 @kernel
-def _read(state: Record, belief: Record, model: Record, step: Record) -> None:
+def _read(state: State, belief: Belief, model: Record, step: Step) -> None:
     state.unread_s = 0.0
     range_v = model.full_v - model.empty_v
     through = belief.rc_current_a
@@ -93,11 +93,11 @@ def _read(state: Record, belief: Record, model: Record, step: Record) -> None:
         stepped_ohm += relax(0.0, r2, step.period_s, model.tau_s[1])
         scale = state.step_va / state.step_aa / stepped_ohm
         drop_v = scale * ((r0 + r1) * state.current_a + r2 * through[1] + r3 * through[2])
-        doubt_v = DROP_DOUBT * abs(drop_v)
+        sigma_v = DROP_SIGMA * abs(drop_v)
     else:
         loaded = step.suspect or max(abs(state.current_a), abs(through[2])) > IDLE_A
-        drop_v, doubt_v = 0.0, UNKNOWN_DROP * range_v * loaded
+        drop_v, sigma_v = 0.0, UNKNOWN_DROP * range_v * loaded
     if through[1] < -IDLE_A:
-        doubt_v += model.charging_v[len(model.charging_v) // 2]
-    soc, sigma = soc_from_voltage(model, state.voltage_v + drop_v, doubt_v, 0.5, math.inf)
+        sigma_v += model.charging_v[len(model.charging_v) // 2]
+    soc, sigma = soc_from_voltage(model, state.voltage_v + drop_v, sigma_v, 0.5, math.inf)
     report(belief, soc, sigma)

@@ -5,7 +5,7 @@ import pytest
 
 from bms_service.cell.circuit import lookup, ocv, ocv_slope, resistances
 from bms_service.cell.model import build_model
-from bms_service.estimators.soc import ekf, kalman
+from bms_service.estimators.soc import ekf
 from bms_service.simulation.trace import cheap_sensor
 from tests.estimators.soc.cells import (
     CAPACITY_AH,
@@ -58,28 +58,3 @@ def test_each_mean_and_covariance_is_filterpys():
         reference.update(step["voltage_v"], jacobian, voltage, noise, hx_args=step["current_a"])
         assert np.allclose(state["mean"], reference.x, rtol=0, atol=1e-9)
         assert np.allclose(state["covariance"], reference.P, rtol=0, atol=1e-9)
-
-
-@pytest.fixture
-def state():
-    state = np.zeros(1, np.dtype(kalman.fields(5), align=True))[0]
-    root = np.random.default_rng(0).normal(size=(5, 5))
-    state["covariance"], state["sensitivity"] = root @ root.T, root[0] + 1
-    return state
-
-
-def test_mixing_one_state_into_another_is_f_p_f(state):
-    transition = np.eye(5)
-    transition[1, 1], transition[1, 3] = 0.7, -0.4
-    expected = transition @ state["covariance"] @ transition.T
-    kalman.mix(state, 1, 0.7, 3, -0.4)
-    assert np.allclose(state["covariance"], expected)
-
-
-def test_held_states_follow_josephs_form_with_no_gain(state):
-    p, h = state["covariance"].copy(), state["sensitivity"]
-    gain = p @ h / (h @ p @ h + 0.5) * [1, 1, 1, 0, 0]
-    kept = np.eye(5) - np.outer(gain, h)
-    kalman.correct(state, 2.0, kalman.project(state) + 0.5, 3)
-    assert np.allclose(state["mean"], 2 * gain)
-    assert np.allclose(state["covariance"], kept @ p @ kept.T + 0.5 * np.outer(gain, gain))

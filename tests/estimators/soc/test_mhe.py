@@ -53,7 +53,7 @@ def test_on_a_linear_cell_it_is_the_kalman_filter():
 
 def random_problem(seed):
     """A linearised problem about zero, and the same as dense rows of weighted least squares."""
-    random, problem = np.random.default_rng(seed), np.zeros(1, solver.PROBLEM)[0]
+    random, problem = np.random.default_rng(seed), np.zeros(1, solver.Problem.dtype)[0]
     problem["first"], problem["length"] = random.integers(HORIZON), HORIZON
     root = random.normal(0, 0.2, (SIZE, SIZE)) + np.eye(SIZE)
     problem["arrival"]["mean"] = random.normal(0.5, 1, SIZE)

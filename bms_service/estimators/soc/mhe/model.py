@@ -11,12 +11,16 @@ pair_scale is on the pairs' input, so that it never multiplies a noisy state, wh
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from bms_service.cell.circuit import ocv
 from bms_service.cell.model import PAIRS
+from bms_service.estimators.counting import load
+from bms_service.estimators.soc.guess import Past
 from bms_service.estimators.soc.mhe.solver import (
+    HORIZON,
     LOG_RATE,
     OCV_ERROR,
     OFFSET,
@@ -26,27 +30,37 @@ from bms_service.estimators.soc.mhe.solver import (
     SIZE,
     SOC,
     VOLTAGE_ERROR,
+    Problem,
+    Stage,
 )
 from bms_service.jit import Record, kernel
+from bms_service.records import Floats, Rows, Struct
 
-SAMPLE = np.dtype(
-    [
-        ("mean_current_a", "f8"),
-        ("pair_current_a", "f8", (PAIRS,)),  # The mean over the time that each pair remembers.
-        ("measured", "f8"),  # 0 in a gap, where the sensor's offset moves nothing.
-        ("soc_per_a", "f8"),
-        ("lags", "f8", (PAIRS,)),  # dt / tau
-        ("current_a", "f8"),
-        ("voltage_v", "f8"),  # Less hysteresis and the charging rise.
-        ("series_ohm", "f8"),
-        ("pair_ohm", "f8", (PAIRS,)),
-        ("error_v", "f8"),  # The sizes of the two errors, whose states have no unit.
-        ("ocv_error_v", "f8"),
-        ("spacing", "f8"),  # Of SoC, between the knots of the smoothed OCV.
-    ],
-    align=True,
-)
+
+class Sample(Struct):
+    mean_current_a: float
+    pair_current_a: Annotated[Floats, PAIRS]  # The mean over the time that each pair remembers.
+    measured: float  # 0 in a gap, where the sensor's offset moves nothing.
+    soc_per_a: float
+    lags: Annotated[Floats, PAIRS]  # dt / tau
+    current_a: float
+    voltage_v: float  # Less hysteresis and the charging rise.
+    series_ohm: float
+    pair_ohm: Annotated[Floats, PAIRS]
+    error_v: float  # The sizes of the two errors, whose states have no unit.
+    ocv_error_v: float
+    spacing: float  # Of SoC, between the knots of the smoothed OCV.
+
+
 """A stage's constants, fixed as its sample enters the window."""
+
+
+class Window(Struct):
+    problem: Problem
+    samples: Annotated[Rows[Sample], HORIZON]  # Beside the problem's stages.
+    joint: float  # 1 to estimate the parameters, 0 to hold them.
+    past: Past
+    load: load.Load
 
 
 @kernel
@@ -59,7 +73,7 @@ def smooth_ocv(model: Record, soc: float, spacing: float) -> tuple[float, float]
 
 
 @kernel
-def linearise_step(stage: Record, sample: Record, previous: Record) -> None:
+def linearise_step(stage: Stage, sample: Sample, previous: Stage) -> None:
     """Set the stage's defect and the entries of A, about the previous stage's state."""
     x, defect = previous.x, stage.defect
     offset_a, rate = sample.measured * x[OFFSET], math.exp(x[LOG_RATE])
@@ -80,7 +94,7 @@ def linearise_step(stage: Record, sample: Record, previous: Record) -> None:
 
 
 @kernel
-def linearise_voltage(stage: Record, sample: Record, model: Record) -> None:
+def linearise_voltage(stage: Stage, sample: Sample, model: Record) -> None:
     """Set the stage's voltage residual and C, about its own state."""
     x, slope = stage.x, stage.voltage.slope
     predicted_v, slope[SOC] = smooth_ocv(model, x[SOC], sample.spacing)

@@ -10,9 +10,10 @@ and the Bryson-Frazier adjoint pass substitutes back, so no matrix is inverted. 
 is an exact measurement of SoC, and the pull of that measurement is its multiplier.
 """
 
-import numpy as np
+from typing import Annotated
 
-from bms_service.jit import Record, kernel
+from bms_service.jit import kernel
+from bms_service.records import Floats, Rows, Struct
 
 HORIZON = 20
 
@@ -24,64 +25,58 @@ MOVING, SIZE = 6, 10
 BOUND_TOLERANCE = 1e-7  # Of SoC. Far below what any cell can show.
 EXACT_VARIANCE = 1e-16  # Of a bound. Not zero, as two pins can say the same thing.
 
-GAUSSIAN = np.dtype([("mean", "f8", (SIZE,)), ("covariance", "f8", (SIZE, SIZE))], align=True)
 
-_READING = np.dtype(
-    [
-        ("slope", "f8", (SIZE,)),  # C
-        ("residual", "f8"),
-        ("variance", "f8"),  # R
-        ("gain", "f8", (SIZE,)),
-        ("surprise", "f8"),  # The innovation over its variance.
-    ],
-    align=True,
-)
+class Gaussian(Struct):
+    mean: Annotated[Floats, SIZE]
+    covariance: Annotated[Floats, SIZE, SIZE]
 
-STAGE = np.dtype(
-    [
-        ("x", "f8", (SIZE,)),  # The present trajectory.
-        ("move", "f8", (SIZE,)),
-        # A is the identity for the parameters, and these four entries in each moving row.
-        ("decay", "f8", (MOVING,)),
-        ("by_offset", "f8", (MOVING,)),
-        ("by_scale", "f8", (MOVING,)),
-        ("by_rate", "f8", (MOVING,)),
-        ("defect", "f8", (SIZE,)),  # f(x[k-1]) - x[k]
-        ("drift", "f8", (SIZE,)),  # The diagonal of Q.
-        ("voltage", _READING),
-        ("level", _READING),  # Of SoC itself: a full charge, or a bound.
-        ("full_soc", "f8"),
-        ("full_variance", "f8"),  # Of the evidence that SoC is full_soc here; 0 for none.
-        ("pin", "i8"),  # +1 where SoC is held at 1, -1 at 0.
-        ("pull", "f8"),  # Of `level` on the solution, upwards.
-    ],
-    align=True,
-)
 
-PROBLEM = np.dtype(
-    [
-        ("stages", STAGE, (HORIZON,)),  # A ring.
-        ("first", "i8"),
-        ("length", "i8"),
-        ("arrival", GAUSSIAN),  # At the first stage, before its readings.
-        ("next_arrival", GAUSSIAN),  # The same for the second stage.
-        ("filtered", GAUSSIAN),  # Of the move, as the filter goes along.
-        ("adjoint", "f8", (SIZE,)),
-        ("variance", "f8", (SIZE,)),  # Of the newest state, bounds aside.
-    ],
-    align=True,
-)
+class Reading(Struct):
+    slope: Annotated[Floats, SIZE]  # C
+    residual: float
+    variance: float  # R
+    gain: Annotated[Floats, SIZE]
+    surprise: float  # The innovation over its variance.
+
+
+class Stage(Struct):
+    x: Annotated[Floats, SIZE]  # The present trajectory.
+    move: Annotated[Floats, SIZE]
+    # A is the identity for the parameters, and these four entries in each moving row.
+    decay: Annotated[Floats, MOVING]
+    by_offset: Annotated[Floats, MOVING]
+    by_scale: Annotated[Floats, MOVING]
+    by_rate: Annotated[Floats, MOVING]
+    defect: Annotated[Floats, SIZE]  # f(x[k-1]) - x[k]
+    drift: Annotated[Floats, SIZE]  # The diagonal of Q.
+    voltage: Reading
+    level: Reading  # Of SoC itself: a full charge, or a bound.
+    full_soc: float
+    full_variance: float  # Of the evidence that SoC is full_soc here; 0 for none.
+    pin: int  # +1 where SoC is held at 1, -1 at 0.
+    pull: float  # Of `level` on the solution, upwards.
+
+
+class Problem(Struct):
+    stages: Annotated[Rows[Stage], HORIZON]  # A ring.
+    first: int
+    length: int
+    arrival: Gaussian  # At the first stage, before its readings.
+    next_arrival: Gaussian  # The same for the second stage.
+    filtered: Gaussian  # Of the move, as the filter goes along.
+    adjoint: Annotated[Floats, SIZE]
+    variance: Annotated[Floats, SIZE]  # Of the newest state, bounds aside.
 
 
 @kernel
-def slot(problem: Record, k: int) -> int:
+def slot(problem: Problem, k: int) -> int:
     """Where the k-th oldest stage is in the ring."""
     at: int = problem.first + k
     return at - HORIZON if at >= HORIZON else at
 
 
 @kernel
-def find_moves(problem: Record) -> None:
+def find_moves(problem: Problem) -> None:
     """Solve the linearised problem by an active set, leaving each stage's `move`."""
     for k in range(problem.length):
         problem.stages[slot(problem, k)].pin = 0
@@ -94,7 +89,7 @@ def find_moves(problem: Record) -> None:
 
 
 @kernel
-def copy_gaussian(source: Record, target: Record) -> None:
+def copy_gaussian(source: Gaussian, target: Gaussian) -> None:
     for i in range(SIZE):
         target.mean[i] = source.mean[i]
         for j in range(SIZE):
@@ -102,7 +97,7 @@ def copy_gaussian(source: Record, target: Record) -> None:
 
 
 @kernel
-def _factorise(problem: Record, keep_covariances: bool) -> None:
+def _factorise(problem: Problem, keep_covariances: bool) -> None:
     filtered = problem.filtered
     copy_gaussian(problem.arrival, filtered)
     for k in range(problem.length):
@@ -129,14 +124,14 @@ def _factorise(problem: Record, keep_covariances: bool) -> None:
 
 
 @kernel
-def _carry(stage: Record, i: int, own: float, offset: float, scale: float, rate: float) -> float:
+def _carry(stage: Stage, i: int, own: float, offset: float, scale: float, rate: float) -> float:
     """Row i of A, times a vector of which it needs these four entries."""
     parameters = stage.by_offset[i] * offset + stage.by_scale[i] * scale + stage.by_rate[i] * rate
     return float(stage.decay[i] * own + parameters)
 
 
 @kernel
-def _predict(filtered: Record, stage: Record) -> None:
+def _predict(filtered: Gaussian, stage: Stage) -> None:
     """d <- A d + defect; P <- A P A' + Q."""
     d, p = filtered.mean, filtered.covariance
     for i in range(MOVING):
@@ -154,7 +149,7 @@ def _predict(filtered: Record, stage: Record) -> None:
 
 
 @kernel
-def _update(filtered: Record, reading: Record) -> None:
+def _update(filtered: Gaussian, reading: Reading) -> None:
     """K = P C' / S; d <- d + K (residual - C d); P <- P - K S K'."""
     d, p, gain = filtered.mean, filtered.covariance, reading.gain
     spread, innovation = reading.variance, reading.residual
@@ -177,7 +172,7 @@ def _update(filtered: Record, reading: Record) -> None:
 
 
 @kernel
-def _substitute(problem: Record) -> None:
+def _substitute(problem: Problem) -> None:
     """Carry the adjoint back to get the best noises, then run the model forward on them."""
     adjoint = problem.adjoint
     for i in range(SIZE):
@@ -211,7 +206,7 @@ def _substitute(problem: Record) -> None:
 
 
 @kernel
-def _pull_back(problem: Record, reading: Record) -> float:
+def _pull_back(problem: Problem, reading: Reading) -> float:
     """adjoint <- adjoint + C' pull, where pull = surprise - K' adjoint."""
     pull: float = reading.surprise
     for i in range(SIZE):
@@ -222,7 +217,7 @@ def _pull_back(problem: Record, reading: Record) -> float:
 
 
 @kernel
-def _change_pins(problem: Record) -> bool:
+def _change_pins(problem: Problem) -> bool:
     """Release a pin that pulls outwards, or else pin the worst violation. False at the optimum."""
     worst, excess, side = -1, BOUND_TOLERANCE, 0
     for k in range(problem.length):

@@ -4,9 +4,12 @@ import math
 
 from bms_service.cell.circuit import lookup
 from bms_service.cell.model import PAIRS
+from bms_service.estimators.cell.first_sample import worked_share
 from bms_service.estimators.counting import load
+from bms_service.estimators.signals import Step
 from bms_service.estimators.soc.belief import first_guess, gap_sigma
-from bms_service.estimators.soc.guess import guess_past, weigh_guess, worked_share
+from bms_service.estimators.soc.guess import guess_past, weigh_guess
+from bms_service.estimators.soc.mhe.model import Window
 from bms_service.estimators.soc.mhe.solver import (
     LOG_RATE,
     OCV_ERROR,
@@ -17,6 +20,7 @@ from bms_service.estimators.soc.mhe.solver import (
     SIZE,
     SOC,
     VOLTAGE_ERROR,
+    Stage,
 )
 from bms_service.jit import Record, kernel
 
@@ -47,13 +51,13 @@ NOISE_FULL_V = 0.005  # Of the charge voltage.
 NOISE_RESIDUAL = 2.5  # Of the fit's residual.
 NOISE_DROP = 0.8  # Of the present drop: the circuit is least true under a heavy load.
 
-# The OCV is smoothed across the doubt in SoC, or its wiggles would pass for information.
+# The OCV is smoothed across the uncertainty of SoC, or its wiggles would pass for information.
 SPACING_SIGMAS = 2.5
 LEAST_SPACING = 0.01
 
 
 @kernel
-def weigh_start(window: Record, model: Record, step: Record, guess: float, sigma: float) -> None:
+def weigh_start(window: Window, model: Record, step: Step, guess: float, sigma: float) -> None:
     """The first arrival cost."""
     x, p = window.problem.arrival.mean, window.problem.arrival.covariance
     for i in range(SIZE):
@@ -84,7 +88,7 @@ def weigh_start(window: Record, model: Record, step: Record, guess: float, sigma
 
 
 @kernel
-def weigh_step(window: Record, stage: Record, model: Record, step: Record) -> None:
+def weigh_step(window: Window, stage: Stage, model: Record, step: Step) -> None:
     """How the errors fade in this step, and the variance by which each state may stray."""
     drift, soc_per_a = stage.drift, step.dt_s / (3600 * step.capacity_ah)
     passed = abs(step.mean_current_a) * soc_per_a
@@ -109,7 +113,7 @@ def weigh_step(window: Record, stage: Record, model: Record, step: Record) -> No
 
 
 @kernel
-def weigh_voltage(window: Record, at: int, model: Record, step: Record, soc_sigma: float) -> None:
+def weigh_voltage(window: Window, at: int, model: Record, step: Step, soc_sigma: float) -> None:
     """How far to trust the voltage of the stage in slot `at`, at its predicted state."""
     stage, sample = window.problem.stages[at], window.samples[at]
     soc, total_ohm = stage.x[SOC], sample.series_ohm

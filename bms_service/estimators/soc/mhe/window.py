@@ -6,51 +6,39 @@ inside 0 to 1 and an EKF's summary of all that came before.
 
 import math
 
-import numpy as np
-
 from bms_service.cell.circuit import charging_rise, lookup, resistances, step_hysteresis
 from bms_service.cell.model import PAIRS
 from bms_service.estimators.counting import full_charge, load
+from bms_service.estimators.signals import Belief, Step
 from bms_service.estimators.soc.belief import clear, first_guess, report
-from bms_service.estimators.soc.guess import PAST
-from bms_service.estimators.soc.mhe.model import SAMPLE, linearise_step, linearise_voltage
+from bms_service.estimators.soc.mhe.model import Sample, Window, linearise_step, linearise_voltage
 from bms_service.estimators.soc.mhe.solver import (
     HORIZON,
     LOG_RATE,
     OFFSET,
     PAIR_SCALE,
-    PROBLEM,
     RC,
     SERIES_SCALE,
     SIZE,
     SOC,
+    Problem,
     copy_gaussian,
     find_moves,
     slot,
 )
 from bms_service.estimators.soc.mhe.weights import weigh_start, weigh_step, weigh_voltage
 from bms_service.jit import Record, kernel
+from bms_service.records import Floats
 
 TOLERANCE = 1e-5  # Of SoC. Gauss-Newton stops at a move below this...
 MAX_ITERATIONS = 12  # ...or here, and goes on from there at the next sample.
 LEAST_SCALE, MOST_SCALE, MOST_LOG_RATE = 0.1, 20.0, 2.0  # What a cell can be.
-KNOWN_SCALE, KNOWN_OFFSET_C = 0.1, 0.01  # A parameter is reported once it is in less doubt.
-
-WINDOW = np.dtype(
-    [
-        ("problem", PROBLEM),
-        ("samples", SAMPLE, (HORIZON,)),  # Beside the problem's stages.
-        ("joint", "f8"),  # 1 to estimate the parameters, 0 to hold them.
-        ("past", PAST),
-        ("load", load.Load.dtype),
-    ],
-    align=True,
-)
+KNOWN_SCALE, KNOWN_OFFSET_C = 0.1, 0.01  # A parameter is reported below this sigma.
 
 
 @kernel
 def start(
-    window: Record, belief: Record, model: Record, step: Record, soc_guess: float, sigma: float
+    window: Window, belief: Belief, model: Record, step: Step, soc_guess: float, sigma: float
 ) -> None:
     """Open a window on this one sample. Set `window.joint` first."""
     problem = window.problem
@@ -65,7 +53,7 @@ def start(
 
 
 @kernel
-def advance(window: Record, belief: Record, model: Record, step: Record) -> None:
+def advance(window: Window, belief: Belief, model: Record, step: Step) -> None:
     problem = window.problem
     admit(window, belief, model, step)
     solve(window, model)
@@ -82,7 +70,7 @@ def advance(window: Record, belief: Record, model: Record, step: Record) -> None
 
 
 @kernel
-def solve(window: Record, model: Record) -> None:
+def solve(window: Window, model: Record) -> None:
     """Gauss-Newton from the present trajectory, with the step halved whenever it turns back."""
     problem = window.problem
     newest = problem.stages[slot(problem, problem.length - 1)]
@@ -109,7 +97,7 @@ def solve(window: Record, model: Record) -> None:
 
 
 @kernel
-def admit(window: Record, belief: Record, model: Record, step: Record) -> None:
+def admit(window: Window, belief: Belief, model: Record, step: Step) -> None:
     """Append a stage where the model predicts it, with its sample and its weights."""
     problem = window.problem
     if problem.length == HORIZON:
@@ -150,7 +138,7 @@ def admit(window: Record, belief: Record, model: Record, step: Record) -> None:
 
 
 @kernel
-def _take_current(window: Record, sample: Record, model: Record, step: Record) -> None:
+def _take_current(window: Window, sample: Sample, model: Record, step: Step) -> None:
     sample.measured = 0.0 if step.gap else 1.0
     sample.soc_per_a = step.dt_s / (3600 * step.capacity_ah)
     if not step.gap:
@@ -163,7 +151,7 @@ def _take_current(window: Record, sample: Record, model: Record, step: Record) -
 
 
 @kernel
-def _forget_oldest(problem: Record) -> None:
+def _forget_oldest(problem: Problem) -> None:
     """Fold the oldest sample into the arrival cost, by the EKF's step that the solver took."""
     copy_gaussian(problem.next_arrival, problem.arrival)
     x, p = problem.arrival.mean, problem.arrival.covariance
@@ -178,7 +166,7 @@ def _forget_oldest(problem: Record) -> None:
 
 
 @kernel
-def _keep_plausible(x: Record) -> None:
+def _keep_plausible(x: Floats) -> None:
     for scale in (SERIES_SCALE, PAIR_SCALE):
         x[scale] = min(max(x[scale], LEAST_SCALE), MOST_SCALE)
     x[LOG_RATE] = min(max(x[LOG_RATE], -MOST_LOG_RATE), MOST_LOG_RATE)
