@@ -84,3 +84,10 @@ def test_resistance_meets_its_table_and_scales_with_size_and_cold():
 def test_a_lowered_charge_voltage_ends_below_full():
     model = build_model(LI_ION, 3.0, full_v=4.0)
     assert ocv(model, model["full_soc"]) == pytest.approx(4.0, abs=0.002)
+
+
+@pytest.mark.parametrize("chemistry", CHEMISTRIES)
+def test_a_built_in_profile_credits_its_family_and_admits_its_spread(chemistry):
+    profile = load_profile(chemistry)
+    assert len(profile.notes) > 3
+    assert np.min(np.divide(profile.curves.ocv_sigma_v, profile.curves.ocv_v)) > 0.003

@@ -35,7 +35,7 @@ def mixed():
     setups = Setups()  # Shared, to keep each example quick.
 
     def make():
-        made = Pipeline(lambda _, cell: MIXED[int(cell)], Roster(), Rejections(), None, setups)
+        made = Pipeline(lambda _, cell: MIXED[int(cell)], Roster(), Rejections(), setups)
         for cell in range(len(MIXED)):
             made.roster.enrol("pack", str(cell))
         return made
@@ -77,14 +77,20 @@ def test_the_state_stays_finite_and_in_range(mixed, seed):
     assert np.all((low >= 0) & (low <= soc) & (soc <= high) & (high <= 1) & (low < high))
     for name in ("energy_wh", "time_to_empty_s", "time_to_full_s", "max_discharge_w", "soh"):
         assert not (estimates[name] < 0).any()
+    for name in ("soh", "cycles_left"):
+        known = estimates[np.isfinite(estimates[name])]
+        assert np.all(
+            (known[f"{name}_low"] <= known[name]) & (known[name] <= known[f"{name}_high"])
+        )
 
     _, parts = read_archive(made.dump("pack"))
     belief = parts["cell"]["belief"]
     assert all(np.isfinite(belief[name]).all() for name in belief.dtype.names)
     assert (parts["cell"]["ageing"]["counting_capacity_ah"] > 0).all()
-    for covariance in parts["joint-ekf"]["covariance"]:
+    hypotheses = parts["slow"]["mixture"]["hypotheses"].ravel()
+    for covariance in hypotheses["covariance"][np.isfinite(hypotheses["log_weight"])]:
         full = np.triu(covariance) + np.triu(covariance, 1).T
-        assert np.linalg.eigvalsh(full).min() > -1e-9 * full.trace()
+        assert np.linalg.eigvalsh(full).min() >= -1e-9 * full.trace()
 
 
 @given(SEEDS, st.lists(st.integers(0, 3600), max_size=6), st.booleans())

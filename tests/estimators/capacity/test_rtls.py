@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 
-from bms_service.estimators.capacity import rtls, swings
+from bms_service.estimators.capacity import half_cycle, rtls
 from testbed import rtls_study
 
 
 def moments_of(x, y, forgetting=1.0):
-    moments = np.zeros(1, rtls.MOMENTS)[0]
+    moments = np.zeros(1, rtls.Moments.dtype)[0]
     for fall, charge in zip(x, y, strict=True):
         rtls.forget(moments, forgetting)
         rtls.add(moments, fall, charge, 1.0)
@@ -32,14 +32,14 @@ def test_no_capacity_unless_charge_and_soc_move_together(x, y):
     assert math.isnan(rtls.solve(moments_of(x, y), 0.05))
 
 
-def test_a_swing_holds_the_weighted_covariance_of_its_points():
+def test_a_half_cycle_holds_the_weighted_covariance_of_its_points():
     random = np.random.default_rng(2)
     soc, count, weight = random.uniform(0.1, 1, (3, 30))
-    swing = np.zeros(1, swings.SWING)[0]
-    for point in zip(soc, count, np.zeros(30), weight, strict=True):
-        swings.add(swing, *point)
+    pool = np.zeros(1, half_cycle.HalfCycles.dtype)[0]
+    for point in zip(soc, count, weight, strict=True):
+        half_cycle.add(pool, *point)
     (xx, xy), (_, yy) = weight.sum() * np.cov(-soc, count, aweights=weight, bias=True)
-    assert swing["moments"].tolist() == pytest.approx((xx, xy, yy))
+    assert pool["moments"].tolist() == pytest.approx((xx, xy, yy))
 
 
 def test_it_beats_least_squares_on_noisy_soc_and_batch_tls_on_a_fading_cell():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bms_service.calibration.ageing.fit_life import fit_fade
+from bms_service.calibration.ageing.fit_life import fit_ageing, fit_fade
 from bms_service.cell.profile import load_profile
 from testbed import ageing_cells, health_cases, scoring
 from testbed.scenarios import cheap
@@ -61,6 +61,17 @@ def test_the_profile_keeps_the_limits_that_the_map_holds_for(sibling):
     profile = load_profile(sibling)
     assert (profile.capacity_ah, profile.empty_v) == (1.855, 2.7)
     assert profile.ageing.soh[-1] == pytest.approx(1, abs=0.005)
+
+
+@needs_data
+def test_a_life_whose_charger_ends_low_is_fitted():
+    life = ageing_cells.load("arts_30q_1")
+    end = life.crossing(0.85)
+    log = ageing_cells.keep(life.log, life.log.time_s < life.end_time_s[end] + 600)
+    ageing = fit_ageing(log, load_profile("li-ion"), 3.0, 2.5).profile.ageing
+    assert (min(ageing.soh), max(ageing.soh)) == pytest.approx(
+        (life.capacity_ah[end] / 3, life.capacity_ah[0] / 3), abs=0.03
+    )
 
 
 def test_the_fade_curve_falls_even_if_the_capacity_rose():

@@ -151,11 +151,11 @@ def test_resistance_growth_is_referred_to_25_c():
     )
 
 
-def test_a_replaced_cell_is_believed_at_its_second_discharge():
+def test_a_replaced_cell_is_believed_once_it_has_delivered():
     cell, pipeline = new_cell(0.7), new_pipeline()
     feed(pipeline, cycle(cell, 3))
     cell.cells["capacity_ah"] = RATED_AH
-    assert feed(pipeline, cycle(cell))[-1]["soh"] < 0.75
+    assert feed(pipeline, cycle(cell))[-1]["soh"] > 0.95
     assert feed(pipeline, cycle(cell))[-1]["soh"] > 0.95
 
 

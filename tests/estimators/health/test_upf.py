@@ -8,14 +8,14 @@ from testbed.support import needs_data
 
 
 def new_filter(centre, sigma, seed=1):
-    state = np.zeros(1, upf.UPF)[0]
+    state = np.zeros(1, upf.Filter.dtype)[0]
     state["seed"], state["walk"]["sigma"] = seed, sigma
-    upf.scatter(state, np.array(centre, upf.CURVE)[()])
+    upf.scatter(state, np.array(centre, upf.Curve.dtype)[()])
     return state
 
 
 def test_draws_are_normal():
-    state = np.zeros(1, upf.UPF)[0]
+    state = np.zeros(1, upf.Filter.dtype)[0]
     assert stats.kstest(np.ravel([draws.normals(state) for _ in range(3000)]), "norm").pvalue > 0.01
 
 

@@ -1,6 +1,6 @@
-"""What every SoC estimator promises the pipeline."""
+"""What every SoC estimator promises."""
 
-import functools
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -8,15 +8,17 @@ import pytest
 from bms_service.calibration.hinf_table import with_gains
 from bms_service.cell.gain_table import build_gains
 from bms_service.cell.model import build_model
-from bms_service.cell.profile import load_profile
+from bms_service.cell.profile import load_profile, save_profile
 from bms_service.estimators.signals import BELIEF, STEP
-from bms_service.estimators.soc import coulomb, ekf, hinf, joint_ekf, voltage_only
+from bms_service.estimators.soc import coulomb, ekf, hinf, voltage_only
 from bms_service.estimators.soc.mhe import joint as joint_mhe
 from bms_service.estimators.soc.mhe import soc_only as mhe
+from bms_service.pipeline.settings import EstimatorName
+from bms_service.runtime.replay.offline import replay_log
+from testbed.scenarios import rows_of
 from tests.estimators.soc.cells import (
     CAPACITY_AH,
     as_log,
-    as_steps,
     beliefs,
     fitted_profile,
     pulses,
@@ -24,22 +26,23 @@ from tests.estimators.soc.cells import (
     true_cell,
 )
 
-ESTIMATORS = joint_ekf, ekf, coulomb, voltage_only, hinf, mhe, joint_mhe
-every_estimator = pytest.mark.parametrize(
-    "estimator", ESTIMATORS, ids=lambda module: module.__name__.split(".")[-1]
-)
+KERNELS = ekf, coulomb, voltage_only, hinf, mhe, joint_mhe
+every_estimator = pytest.mark.parametrize("estimator", [*get_args(EstimatorName), "voltage-only"])
 
 
-@functools.cache
-def solved():
-    return with_gains(fitted_profile("li-ion"))
+@pytest.fixture(scope="module")
+def replay(tmp_path_factory):
+    """Through the pipeline, on a fitted profile."""
+    folder, profile = tmp_path_factory.mktemp("profiles"), with_gains(fitted_profile("li-ion"))
+    save_profile(profile, folder / "sized.toml")
+    save_profile(profile.model_copy(update={"capacity_ah": None}), folder / "unsized.toml")
 
+    def replay(estimator, log, **settings):
+        if estimator == "voltage-only":
+            return replay_log(log, profile=str(folder / "unsized.toml"), **settings)
+        return replay_log(log, profile=str(folder / "sized.toml"), estimator=estimator, **settings)
 
-def believe(estimator, steps, profile=None, **guess):
-    profile = profile or solved()
-    model = build_model(profile, CAPACITY_AH)
-    extra = (build_gains(profile, model),) if estimator is hinf else ()
-    return beliefs(estimator, model, steps, extra=extra, **guess)
+    return replay
 
 
 def discharge(dt_s=2.0, to_soc=0.4):
@@ -67,6 +70,7 @@ def wild_steps(seed, count=3000):
     steps["mean_current_a"] = steps["current_a"] * ~steps["gap"]
     steps["current_sigma_a"] = pick(0, 0, 0, 3, 300)
     steps["suspect"] = steps["current_sigma_a"] > 0
+    steps["full"] = pick(0, 0, 0, 0, 1)
     steps["temperature_c"] = pick(-55, 0, 25, 125)
     steps["capacity_ah"] = pick(0.5, 3, 3, 4)
     steps["capacity_sigma_ah"] = pick(0, 0.1, 1)
@@ -75,49 +79,49 @@ def wild_steps(seed, count=3000):
 
 @every_estimator
 @pytest.mark.parametrize(("dt_s", "to_soc"), [(0.1, 0.75), (2, 0.4), (300, 0.3)])
-def test_it_tracks_a_discharge_at_any_period(estimator, dt_s, to_soc):
+def test_it_tracks_a_discharge_at_any_period(replay, estimator, dt_s, to_soc):
     log = discharge(dt_s, to_soc)
-    held = believe(estimator, as_steps(log))
+    held = replay(estimator, log).estimates
     assert abs(held["soc"] - log.soc_ref)[-len(held) // 2 :].max() < (
-        0.1 if estimator is voltage_only else 0.03
+        0.1 if estimator == "voltage-only" else 0.03
     )
     assert np.mean((held["soc_low"] <= log.soc_ref) & (log.soc_ref <= held["soc_high"])) > 0.9
 
 
 @every_estimator
-def test_it_starts_from_a_guess(estimator):
-    first = believe(estimator, as_steps(discharge())[:1], guess=0.77, sigma=0.02)[0]
+def test_it_starts_from_a_guess(replay, estimator):
+    first = replay(estimator, rows_of(discharge(), slice(9)), initial_soc=0.77).estimates[0]
     assert first["soc"] == pytest.approx(0.77, abs=0.03)
     assert first["soc_low"] < first["soc"] < first["soc_high"]
 
 
 @every_estimator
-def test_it_syncs_once_to_a_full_charge(estimator):
+def test_it_syncs_once_to_a_full_charge(replay, estimator):
     cell = true_cell("li-ion", soc=0.7, dt_s=10)
     log = as_log(cell.charge(1.5, taper_c=0.02), cell.discharge(1.5, to_soc=0.9))
-    held = believe(estimator, as_steps(log), guess=0.5, sigma=0.1)
-    assert np.count_nonzero(np.diff(held["full"].astype(int)) == 1) == 1
-    assert held["soc"][held["full"]].min() > 0.97
-    assert log.soc_ref[held["full"]].min() > 0.97
+    done = replay(estimator, log, initial_soc=0.6)
+    (full,) = (event for event in done.events if event.event == "full_charge")
+    charging = (log.time_s >= full.time_s) & (log.current_a < 0)
+    assert done.estimates["soc"][charging].min() > 0.97
+    assert log.soc_ref[charging].min() > 0.97
 
 
 @every_estimator
-def test_a_gap_never_leaves_it_sure_and_wrong(estimator):
+def test_a_gap_never_leaves_it_sure_and_wrong(replay, estimator):
     log = discharge()
-    kept = (log.soc_ref > 0.7) | (log.soc_ref < 0.55)
-    steps, truth = as_steps(log)[kept], log.soc_ref[kept]
-    steps["dt_s"][1:] = np.diff(steps["time_s"])
-    steps["gap"] = steps["dt_s"] > 100
-    steps["mean_current_a"][steps["gap"]] = 0
-    back = np.argmax(steps["gap"])
-    held = believe(estimator, steps)[back]
+    log = rows_of(log, (log.soc_ref > 0.7) | (log.soc_ref < 0.55))
+    truth, back = log.soc_ref, np.argmax(np.diff(log.time_s)) + 1
+    held = replay(estimator, log).estimates[back]
     assert held["soc_low"] <= truth[back] <= held["soc_high"]
 
 
-@every_estimator
+@pytest.mark.parametrize("estimator", KERNELS, ids=lambda module: module.__name__.split(".")[-1])
 @pytest.mark.parametrize("chemistry", ["li-ion", "lfp", "lead-acid"])
 def test_it_stays_finite_and_ordered_on_any_input(estimator, chemistry):
-    held = believe(estimator, wild_steps(seed=1), load_profile(chemistry))
+    profile = load_profile(chemistry)
+    model = build_model(profile, CAPACITY_AH)
+    extra = (build_gains(profile, model),) if estimator is hinf else ()
+    held = beliefs(estimator, model, wild_steps(seed=1), extra=extra)
     for name in BELIEF.names:
         assert np.isfinite(held[name]).all(), name
     assert (
@@ -128,20 +132,18 @@ def test_it_stays_finite_and_ordered_on_any_input(estimator, chemistry):
     assert held["resistance_scale"].min() > 0
 
 
-@pytest.mark.parametrize("estimator", [joint_ekf, ekf])
 @pytest.mark.parametrize("seed", range(6))
-def test_the_covariance_stays_positive_on_any_input(estimator, seed):
+def test_the_ekfs_covariance_stays_positive_on_any_input(seed):
     model = build_model(load_profile(["li-ion", "lfp", "lead-acid"][seed % 3]), CAPACITY_AH)
-    p = np.array(
-        [state["covariance"].copy() for state, _ in run(estimator, model, wild_steps(seed))]
-    )
+    p = np.array([state["covariance"].copy() for state, _ in run(ekf, model, wild_steps(seed))])
     sigma = np.sqrt(np.einsum("nii->ni", p)) + 1e-12
     assert np.linalg.eigvalsh(p / sigma[:, :, None] / sigma[:, None, :]).min() > -1e-6
 
 
-def test_the_default_recovers_from_nonsense():
-    log = discharge(10, to_soc=0.2)
-    sane = as_steps(log)
-    sane["gap"][0], sane["dt_s"][0] = True, 3600
-    held = believe(joint_ekf, np.concatenate([wild_steps(seed=2), sane]))
+def test_the_default_recovers_from_nonsense(replay):
+    log, wild = discharge(10, to_soc=0.2), wild_steps(seed=2)
+    wild["time_s"] = np.cumsum(wild["dt_s"].clip(max=1e5))
+    wild["time_s"] -= wild["time_s"][-1] + 3600
+    columns = {name: np.r_[wild[name], getattr(log, name)] for name in log._fields[1:5]}
+    held = replay("joint-ekf", log._replace(soc_ref=None, **columns)).estimates
     assert held["soc"][-1] == pytest.approx(log.soc_ref[-1], abs=0.05)

@@ -17,6 +17,7 @@ from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import as_samples, cheap_sensor
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
+from tests.estimators import learners
 
 
 class Store(dict):
@@ -63,15 +64,14 @@ def test_a_stored_pack_is_taken_over_even_past_max_cells(values):
     assert feed(heir, store, values, 30, 60) == expected
 
 
-def test_a_learned_profile_moves_with_its_pack(values):
-    store, first, heir = Store(), new_share(), new_share()
-    feed(first, store, values, 0, 5)
-    learned = first.pipeline.profile_of(0).model_copy(update={"origin": "learned", "name": "own"})
-    first.pipeline.adopt(0, learned)
-    feed(first, store, values, 5, 6)
-    feed(first, store, values, 6, 7)
-    feed(heir, store, values, 7, 8)
-    assert heir.pipeline.profile_of(0).name == "own"
+def test_a_learned_profile_moves_with_its_pack():
+    roster, store = Roster(), Store()
+    roster.enrol("p", "a")
+    batches = np.array_split(learners.read(learners.cycles(learners.string(), 1)), 20)
+    values = [value for batch in batches for _, value in records.encode(batch, roster)]
+    feed(new_share(), store, values, 0, len(values) - 1)
+    news = feed(new_share(), store, values, len(values) - 1, len(values))
+    assert json.loads(news["bms/p/a/state"])["profile"] == "learned"
 
 
 def test_a_silent_pack_is_found_again_and_goes_stale(values):

@@ -1,6 +1,6 @@
 """Make a sample state directory from simulated cells.
 
-    python -m tests.storage.stored.make tests/storage/stored/v2
+    python -m tests.storage.stored.make tests/storage/stored/v3
 
 Run it when a stored format changes, and keep the older samples: every release must open them all.
 """
@@ -26,7 +26,7 @@ from bms_service.storage.store import Store
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 
-KEPT = ("time_s", "soc", "capacity_ah", "soh", "cycles", "profile")
+KEPT = ("time_s", "soc", "capacity_ah", "soh", "soh_low", "soh_high", "cycles", "profile")
 JOURNALLED_STEPS = 30
 
 

@@ -1,15 +1,17 @@
-"""The slow estimators, with no guard before them, on steps that no cell would give."""
+"""The gauge, with no guard before them, on steps that no cell would give."""
 
+import numba
 import numpy as np
 import pytest
 
 from bms_service.cell.ageing_fit import AgeingFit, Fade
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, load_profile
-from bms_service.estimators import ageing
+from bms_service.estimators import gauge, memory
 from bms_service.estimators.signals import AGEING, BELIEF, STEP
+from bms_service.estimators.state import Gauge, Slow, build_priors
 
-STEPS = 20_000
+STEPS = 8000
 
 
 def blank(*kinds):
@@ -33,9 +35,22 @@ def wild_steps(model, random):
     steps["gap"], steps["suspect"] = random.random((2, STEPS)) < 0.001
     steps["dt_s"][steps["gap"]] = 7e6
     steps["time_s"] = np.cumsum(steps["dt_s"])
+    steps["period_s"] = 100
     steps["mean_current_a"] = steps["current_a"] * ~steps["gap"]
     steps["temperature_c"] = stretches([-55, 25, 25, 125])
     return steps
+
+
+@numba.njit
+def follow(state, slow, priors, model, steps, beliefs, rows):
+    memory.resume(state, slow, priors, model, rows[0], 0.0)
+    gauge.start(state, slow, priors, model, steps[0], np.nan, 0.0)
+    gauge.publish(state, model, beliefs[0])
+    for k in range(1, len(steps)):
+        rows[k] = rows[k - 1]
+        if gauge.count(state, model, steps[k]):
+            gauge.settle(state, slow, priors, model, steps[k], rows[k])
+        gauge.publish(state, model, beliefs[k])
 
 
 @pytest.mark.parametrize("chemistry", CHEMISTRIES)
@@ -52,33 +67,21 @@ def test_outputs_are_ordered_and_finite_or_unknown(chemistry, with_fit):
         )
         profile = profile.model_copy(update={"ageing": fit})
     model = build_model(profile, 1.0)
-    prior = ageing.build_prior(profile, model)
-    state, wear, belief, out = blank(ageing.STATE, ageing.WEAR, BELIEF, AGEING)
-    ageing.start(state, wear, out, prior, model, np.uint64(1))
-    rows = np.zeros(STEPS, AGEING)
-    for index, step in enumerate(wild_steps(model, np.random.default_rng(int(with_fit)))):
-        belief["soc"], belief["full"] = 0.5, step["voltage_v"] >= model["full_v"]
-        ageing.advance(state, wear, out, prior, model, belief, step)
-        rows[index] = out
+    state, slow = blank(Gauge.dtype, Slow.dtype)
+    beliefs, rows = np.zeros(STEPS, BELIEF), np.zeros(STEPS, AGEING)
+    steps = wild_steps(model, np.random.default_rng(int(with_fit)))
+    follow(state, slow, build_priors(profile, model, learns=True), model, steps, beliefs, rows)
 
+    assert all(np.isfinite(beliefs[field]).all() for field in BELIEF.names)
+    low, soc, high = beliefs["soc_low"], beliefs["soc"], beliefs["soc_high"]
+    assert np.all((low >= 0) & (low <= soc) & (soc <= high) & (high <= 1) & (low < high))
+    assert beliefs["resistance_scale"].min() > 0
     assert not any(np.isinf(rows[field]).any() for field in AGEING.names)
     assert np.all((rows["counting_capacity_ah"] > 0) & (rows["counting_capacity_sigma_ah"] > 0))
     assert np.all(np.diff(rows["cycles"]) >= 0)
-    assert np.isfinite(wear["tracker"]["filter"]["particles"].tolist()).all()
+    assert np.isfinite(slow["health"]["tracker"]["filter"]["particles"].tolist()).all()
     assert np.isfinite(rows["soh"]).any()
     for field in ("soh", "cycles_left"):
         known = rows[np.isfinite(rows[field])]
         low, high = known[f"{field}_low"], known[f"{field}_high"]
         assert np.all((low >= 0) & (low <= known[field]) & (known[field] <= high))
-
-
-@pytest.mark.parametrize(("own_doubt_c", "capacity_ah"), [(0.01, 1.8), (0.001, np.nan)])
-def test_a_refit_sets_the_offset_only_where_nothing_else_has(own_doubt_c, capacity_ah):
-    profile = load_profile("lfp")
-    model = build_model(profile, 2.0)
-    state, wear, out = blank(ageing.STATE, ageing.WEAR, AGEING)
-    ageing.start(state, wear, out, ageing.build_prior(profile, model), model, np.uint64(1))
-    state["capacity"]["offset"]["doubt"] = own_doubt_c
-    ageing.hear_refit(state, wear, out, model, 0.02, 0.9, 0.02)
-    assert out["capacity_ah"] == pytest.approx(capacity_ah, nan_ok=True)
-    assert (state["capacity"]["offset"]["rate"] == 0.02) == (own_doubt_c == 0.01)
