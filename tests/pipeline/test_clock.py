@@ -68,9 +68,10 @@ def test_the_current_of_a_gap_is_not_counted_and_widens_the_interval():
 
 
 def test_a_slower_pace_becomes_the_period():
-    samples = np.concatenate([steady(10), steady(31, 3.7, 3.0, start_s=EPOCH_S + 69, dt_s=60)])
+    slow = steady(11, np.linspace(3.88, 3.72, 11), 3.0, start_s=EPOCH_S + 69, dt_s=60)
+    samples = np.concatenate([steady(10, 4.07), slow])
     _, estimate = final(samples, estimator="coulomb", initial_soc=0.9)
-    assert estimate["soc"] == pytest.approx(0.9 - 30 / 60, abs=0.005)
+    assert estimate["soc"] == pytest.approx(0.9 - 10 / 60, abs=0.005)
 
 
 def test_a_value_sent_on_change_holds_forward():
