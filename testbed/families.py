@@ -89,6 +89,8 @@ GRAPHITE_STEPS = (
 """Half the height of each in volts, its lithiation, and its width."""
 STEP_SOC = 0.69
 """Where a new LFP cell has the last of them."""
+LEVEL_V = 0.005
+"""The plateaus of measured cells lie this far above the mean of the published fits."""
 SMEARED_SHARE = 0.4
 """Of an LFP family's spread, this much comes only from where its members have the step."""
 KNEE_SIGMA = 0.02
@@ -232,5 +234,5 @@ def _graphite_features(mean_v: Array) -> tuple[Array, Array]:
     for half_v, middle, width in GRAPHITE_STEPS:
         shape_v = shape_v + half_v * np.tanh((lithiation - middle) / width)
     share = np.interp(CURVE_SOC, (0.15, 0.3, 0.94, 0.98), (0, 1, 1, 0))
-    shape_v += (mean_v - shape_v)[share == 1].mean()
+    shape_v += (mean_v - shape_v)[share == 1].mean() + LEVEL_V
     return np.maximum.accumulate(share * shape_v + (1 - share) * mean_v), share

@@ -67,7 +67,7 @@ def _report(
         slow.mixture.anchored or not flat
     )
     if evident and (level.follows_capacity(health) or health.level.middle == 0):
-        level.take_capacity(health, model, capacity)
+        level.take_capacity(health, model, capacity, flat)
     level.report(health, ageing)
     if math.isnan(ageing.soh):
         return

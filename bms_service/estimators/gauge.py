@@ -13,7 +13,7 @@ from bms_service.estimators.cell import first_sample, gaps, landmarks, posterior
 from bms_service.estimators.cell import mixture as cell
 from bms_service.estimators.counting import counter as counting
 from bms_service.estimators.counting import cutoff, full_charge, rest
-from bms_service.estimators.health import readings
+from bms_service.estimators.health import discharge, readings
 from bms_service.estimators.signals import Ageing, Belief, Step
 from bms_service.estimators.state import Gauge, Priors, Slow
 from bms_service.jit import Record, inlined, kernel
@@ -27,6 +27,8 @@ TOP_KNEE_SOC, TOP_KNEE_V = 0.9, 0.025
 HELD = 0.999
 """A charger is holding a full cell for as long as the voltage keeps this share of its peak."""
 RECHARGE_C = 0.02
+MOST_STRANDED = 0.1
+"""A cut-off under a load or a cold that strands more than this says nothing of the capacity."""
 
 
 @kernel
@@ -45,7 +47,7 @@ def start(
     if abs(guess - soc) < REFUTED_SIGMAS * math.hypot(sigma, guess_sigma):
         soc, sigma = guess, guess_sigma
     else:  # The filter goes on to weigh this same voltage, which must not count twice.
-        sigma = min(prior.tuning.start_widening * sigma, gaps.WIDEST_SIGMA)
+        sigma = min(prior.tuning.start_widening * sigma, sigma + prior.tuning.start_margin)
     counting.start(counter, model, step)
     worked = first_sample.worked_share(soc)
     for k in range(PAIRS):
@@ -93,6 +95,7 @@ def settle(
 ) -> None:
     counter, mixture, health, known = gauge.counter, slow.mixture, slow.health, gauge.known
     seen, voltage_v, ended = counter.bin, step.voltage_v, False
+    points = health.curve.size
     health.time_s, mixture.past.temperature_c = step.time_s, step.temperature_c
     coldness = arrhenius(model.activation_k, min(step.temperature_c, 25.0))
     if seen.hours > 0:
@@ -109,11 +112,12 @@ def settle(
 
     sound = not (seen.suspect or seen.voltage_suspect or seen.fault_charge > 0)
     if gauge.at_cutoff and sound:
-        strain = gauge.cutoff.load * coldness
-        left = min(soc_at(model, model.empty_v) + priors.cell.tuning.cutoff_hours * strain, 0.5)
-        if not priors.cell.fitted:  # A fitted curve knows its own knee better.
-            landmarks.take_cutoff(mixture, left, 0.01 + 0.7 * left)
+        _near_empty(slow, priors, model, 0.0, gauge.cutoff.load * coldness**2)
         ended |= readings.take_cutoff(health, priors.health, model, known, gauge.cutoff)
+    elif sound and health.curve.size > points and not priors.health.plateau:
+        left = discharge.left_in_knee(health.curve, model) / known.capacity
+        if left > 0:
+            _near_empty(slow, priors, model, left, known.strain * coldness)
     gauge.cutoff.emptied &= counter.rc_rate[2] - counter.offset > -RECHARGE_C
 
     change = variance = 0.0
@@ -135,6 +139,15 @@ def settle(
         start(gauge, slow, priors, model, step, math.nan, 0.0)
     refresh(gauge, slow, priors, model)
     slower.review(gauge, slow, priors, model, ageing, ended, not sound)
+
+
+@kernel
+def _near_empty(slow: Slow, priors: Priors, model: Record, left: float, strain: float) -> None:
+    """This share of the capacity is left above the cut-off, and the load strands more below it."""
+    stranded = priors.cell.tuning.cutoff_hours * strain
+    if stranded < MOST_STRANDED and not priors.cell.fitted:  # A fitted curve knows its knee better.
+        left += stranded + min(soc_at(model, model.empty_v), 0.5)
+        landmarks.take_cutoff(slow.mixture, left, 0.01 + 0.7 * left)
 
 
 @kernel

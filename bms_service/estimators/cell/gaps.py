@@ -23,9 +23,9 @@ from bms_service.records import Struct
 LOAD_HOURS = 3.0
 """A load goes on for about this long, and then becomes any that is usual."""
 WIDEST_SIGMA = 0.3
-IDLE_SHARE = 0.3
-"""A battery can have been parked if its load at one end is under this share of the usual."""
-BREAKING_SIGMA = 0.04
+IDLE_SHARE, IDLE_C = 0.3, 0.04
+"""It can have been parked if the load at one end is under this share of the usual, and this."""
+BREAKING_SIGMA = 0.08
 """Such gaps tend to recur, and to be misjudged in one way, which would pass for an offset."""
 POINTS = 41
 
@@ -47,7 +47,7 @@ def cross(
     drawn = lasting * ((before + counter.rc_rate[2] - offset) / 2 + after) / 2 * hours
     sigma = hours * math.sqrt((1 - lasting) * usual**2 + lasting * (before - after) ** 2 / 4)
     sigma = min(sigma, WIDEST_SIGMA)
-    idle = min(abs(before), abs(after)) < IDLE_SHARE * usual
+    idle = min(abs(before), abs(after)) < min(IDLE_SHARE * usual, IDLE_C)
     parked = idle * (habit.parked + 1) / (habit.parked + habit.used + 2.5)
 
     # Bayes' rule on a grid of the charge drawn, with Student's tails for the unusual.
@@ -98,7 +98,7 @@ def cross(
         )
     past = mixture.past
     mixture.gap_variance += variance
-    if variance > BREAKING_SIGMA**2:
+    if used * sigma > BREAKING_SIGMA or variance > (BREAKING_SIGMA / 2) ** 2:
         past.unbroken = 1.5
     past.counted_hours += hours
     past.hysteresis = step_hysteresis(model, past.hysteresis, -used * shift)

@@ -18,6 +18,7 @@ CLOSURE_HOURS = 3.0
 SETTLED_SIGMA, SETTLED_CLOSURES = 0.0007, 3
 """LFP's curve and capacity are started afresh at each full charge until the offset is known this
 well, or for this many."""
+BREAKS = 2
 REST_SIGMA, STANDING_C = 0.002, 0.01
 """A sensor's offset changes this much with temperature and load. A standing load may be this."""
 
@@ -39,7 +40,10 @@ def take_full(
     past, sigma = mixture.past, math.hypot(sigma, FULL_SIGMA)
     hours, broken = past.counted_hours, past.unbroken > 0
     closes = arrived and not broken and hours > CLOSURE_HOURS and mixture.gap_variance < 0.1**2
-    past.counted_hours = past.unbroken = mixture.gap_variance = 0.0
+    past.counted_hours = mixture.gap_variance = 0.0
+    # If every cycle has such a gap, the voltage alone would teach the same error again and again.
+    mixture.breaks = 0 if closes else mixture.breaks + (arrived and broken)
+    past.unbroken *= mixture.breaks > BREAKS
     if own:
         past.hysteresis = 1.0
     if not mixture.anchored:

@@ -42,6 +42,7 @@ class Mixture(Struct):
     anchored: bool  # There has been a full charge to count from.
     settled: bool  # What is being learned rests on a known offset, and stands.
     closures: int  # Unbroken counts from one full charge to the next.
+    breaks: int  # Counts since the last closure that a long gap has broken.
     best: int
     depth: float  # The weighted mean.
     deepest: float  # The greatest depth of late.

@@ -42,7 +42,7 @@ def capacity_floor(known: Posterior, mixture: Mixture, prior: Prior) -> float:
     tuning = prior.tuning
     unseen = min(max(1 - mixture.deepest / known.capacity, 0.0) / UNSEEN_REACH, 1.0)
     # Under a sustained load, no voltage shows how much charge is left beyond the cut-off.
-    stranded = tuning.floor_hours * known.strain
+    stranded = tuning.floor_hours * known.strain * min(max(known.fast, 1.0), 2.0)
     return math.sqrt(tuning.floor**2 + (tuning.floor_unseen * unseen) ** 2 + stranded**2)
 
 

@@ -15,16 +15,18 @@ HYPOTHESES = 12
 
 OFFSETS = ((0.002, 0.55), (0.02, 0.3), (0.08, 0.15))
 """Sensors are good, cheap or broken: the sigma of each kind's offset in C, and its weight."""
-ANY_OFFSET = ((0.015, 1.0),)
+ANY_OFFSET = ((0.01, 1.0),)
+LARGE_OFFSET_A = 6.0
+"""Few shunts are off by more than this, however large the battery."""
 CAPACITIES = (
     # Over the rating: the mean, its sigma, its weight, and the offsets that it is tried with.
-    (1.01, 0.03, 0.46, OFFSETS),
+    (1.0, 0.025, 0.48, OFFSETS),
     (0.94, 0.03, 0.27, OFFSETS[:2]),
     (0.85, 0.035, 0.13, OFFSETS[:2]),
-    (1.12, 0.06, 0.06, ANY_OFFSET),
+    (1.1, 0.06, 0.05, ANY_OFFSET),
     (0.76, 0.035, 0.06, ANY_OFFSET),
-    (0.66, 0.04, 0.04, ANY_OFFSET),
-    (0.55, 0.05, 0.025, ANY_OFFSET),
+    (0.66, 0.04, 0.045, ANY_OFFSET),
+    (0.55, 0.05, 0.035, ANY_OFFSET),
     (0.4, 0.07, 0.01, ANY_OFFSET),
 )
 """Most batteries hold about what their label says, and some are used or mislabelled."""
@@ -62,8 +64,9 @@ def build_prior(profile: Profile, model: Record, *, learns: bool, **tuning: floa
     same_size = math.isclose(profile.capacity_ah or 0.0, model["capacity_ah"], rel_tol=0.01)
     measured = prior["fitted"] and same_size
     rows = (MEASURED_CAPACITY if measured else CAPACITIES[0], *CAPACITIES[1:])
+    large = LARGE_OFFSET_A / model["capacity_ah"]
     prior["guesses"] = [
-        (capacity, sigma, offset_sigma, weight * offset_weight)
+        (capacity, sigma, offset_sigma, weight * offset_weight / (1 + (offset_sigma / large) ** 2))
         for capacity, sigma, weight, offsets in rows
         for offset_sigma, offset_weight in offsets
     ]

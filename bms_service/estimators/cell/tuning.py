@@ -18,9 +18,10 @@ class Tuning(Struct):
     hysteresis_sigma: float = 0.3
     slow_sigma: float = 1.0  # Of the slow resistances, as a share of the profile's sigma.
     step_sigma: float = 0.08
-    start_widening: float = 4.0  # On the sigma of an SoC that was read from one voltage.
+    start_widening: float = 2.5  # On the sigma of an SoC that was read from one voltage.
+    start_margin: float = 0.08  # The most that this adds.
     # The profile's curve is that of a cell at rest. Under load, diffusion...
-    lag_hours: float = 0.018  # makes it run ahead of the count by this much of the current,
+    lag_hours: float = 0.025  # makes it run ahead of the count by this much of the current,
     blur_hours: float = 0.012  # blurs it,
     cutoff_hours: float = 0.022  # and leaves this much in the cell at the cut-off.
     # The voltage error that lasts for `error_span` of charge, as shares of...
@@ -30,7 +31,7 @@ class Tuning(Struct):
     error_drop: float = 0.2  # the resistive drop,
     error_hysteresis: float = 1.8  # hysteresis, between its branches,
     error_bend: float = 0.9  # the curve's bend across the spread of SoC,
-    error_cold: float = 0.0009  # its slope, per degree below the profile's temperatures,
+    error_cold: float = 0.003  # its slope, per degree below the profile's temperatures,
     error_warm: float = 2e-5  # and the voltage, per degree above them.
     # The error that is new in each bin.
     noise_residual: float = 0.25
@@ -47,8 +48,8 @@ class Tuning(Struct):
     floor_hours: float = 0.035
     floor_unseen: float = 0.025
     # Until the offset is checked, SoC's sigma holds these shares of the curve's and the offset's.
-    adrift_curve: float = 0.5
-    adrift_offset: float = 1.1
+    adrift_curve: float = 0.38
+    adrift_offset: float = 0.5
 
 
 FITTED = {
@@ -59,6 +60,9 @@ FITTED = {
     "slow_sigma": 0.1,
     "step_sigma": 0.003,
     "start_widening": 6.0,
+    "start_margin": 0.2,
+    "adrift_curve": 0.45,
+    "adrift_offset": 0.9,
     "lag_hours": 0.0,
     "blur_hours": 0.0,
     "error_span": 0.03,

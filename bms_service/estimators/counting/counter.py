@@ -29,6 +29,7 @@ class Bin(Struct):
 
     hours: float
     charge: float  # Net, out of the cell.
+    read_charge: float  # The same, with each snapshot taken at its word.
     moved: float  # Either way.
     voltage_v: float  # Mean.
     rate: float  # Mean.
@@ -77,7 +78,7 @@ def start(counter: Counter, model: Record, step: Step) -> None:
 def open_bin(counter: Counter) -> None:
     new = counter.bin
     new.hours = new.charge = new.moved = new.voltage_v = new.rate = new.scatter = 0.0
-    new.count_variance = new.charging = new.fault_charge = 0.0
+    new.read_charge = new.count_variance = new.charging = new.fault_charge = 0.0
     new.step_voltage = new.step_fast = new.step_slow = new.steps = 0.0
     new.suspect = new.voltage_suspect = False
     for k in range(PAIRS):
@@ -93,6 +94,7 @@ def count(counter: Counter, model: Record, step: Step) -> bool:
     change = rate - counter.rate
     if not counter.rest.weighed:
         rest.watch(counter.rest, step, rate, change)
+    sums.read_charge += held_rate * hours
     sparse = step.dt_s > SPARSE_S
     if sparse:
         load.watch(counter.load, step)

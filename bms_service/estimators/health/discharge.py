@@ -15,6 +15,10 @@ SETTLING = 0.04  # The first charge of a discharge shows what came before it, an
 SETTLED_TAUS = 4.0
 TYPICAL_SOC = 0.5
 SELF_HEATING_C = 3.0  # A difference this small comes from the cell itself, and is not corrected.
+KNEE_V, KNEE_SHARE, KNEE_SPAN = 0.04, 0.2, 0.4
+"""Cells differ widely in the voltage of their knee, but in each it falls as the logarithm of the
+charge left: by about this share of the charge voltage for each factor of e. So the slope shows what
+is left, once that is under this share of a discharge of at least this."""
 REFERRAL_SIGMA = 0.25  # Of the correction for another load or temperature.
 
 
@@ -90,15 +94,15 @@ def span(curve: Discharge) -> float:
 
 
 @kernel
-def most_left(curve: Discharge, model: Record) -> float:
-    """A bound on what was left above the cut-off: a knee only steepens."""
-    if curve.size < 2:
-        return math.inf
+def left_in_knee(curve: Discharge, model: Record) -> float:
+    """What was left above the cut-off, if a steady discharge ended in the knee. Otherwise NaN."""
+    if curve.size < 2 or span(curve) < KNEE_SPAN:
+        return math.nan
     last, before = curve.points[curve.size - 1], curve.points[curve.size - 2]
-    if abs(last.rate - before.rate) > 0.02 * last.rate or last.voltage_v >= before.voltage_v:
-        return math.inf
     slope_v = (before.voltage_v - last.voltage_v) / (last.charge - before.charge)
-    return float(max(last.voltage_v - model.empty_v, 0.0) / slope_v)
+    left = KNEE_V * model.full_v / slope_v - (curve.deepest - last.charge)
+    steady = abs(last.rate - before.rate) < 0.02 * last.rate
+    return max(left, 0.0) if steady and 0 < slope_v and left < KNEE_SHARE * span(curve) else math.nan
 
 
 @kernel

@@ -14,9 +14,12 @@ EVIDENCE = 0.35
 """With no discharge of this share of the capacity, the level is only the rating's."""
 WIDEST = 0.45
 """A wider interval tells an owner nothing."""
-FRESH = 0.98
+UNSEEN_REACH, MOST_REACH, FLAT_REACH = 0.6, 0.2, 0.12
+"""The level may be lower by this share of what no discharge has reached, up to this much, or this
+on LFP. It may be higher by half as much."""
+FRESH, FRESH_READINGS = 0.98, 12
 """Partial cycles of a 4.2 V cell show its level no better later, when fade has bent its curve.
-So the level is taken from the capacity only down to this retention."""
+So the level is taken from the capacity only down to this retention, and for so many readings."""
 CARRIED_DECAY = 0.2
 """Per cycle: how fast the interval of an earlier run loses its standing among the sources."""
 UNSEEN_PACE = 3e-4
@@ -26,7 +29,8 @@ UNSEEN_PACE = 3e-4
 @kernel
 def follows_capacity(health: Health) -> bool:
     track = health.tracker
-    return track.readings == 0 or track.retention > FRESH or track.leader in (COUNT, GRAPHITE_STEP)
+    fresh = track.readings < FRESH_READINGS and track.retention > FRESH
+    return track.readings == 0 or fresh or track.leader in (COUNT, GRAPHITE_STEP)
 
 
 @kernel
@@ -37,19 +41,16 @@ def deliverable_share(health: Health, model: Record) -> float:
 
 
 @kernel
-def take_capacity(health: Health, model: Record, capacity: Interval) -> None:
+def take_capacity(health: Health, model: Record, capacity: Interval, flat: bool) -> None:
     """Restate the slow estimator's capacity as the level."""
     retention = health.tracker.retention if health.tracker.readings else 1.0
     share, level = deliverable_share(health, model) / retention, health.level
-    level.low, level.middle, level.high = (
-        share * capacity.low,
-        share * capacity.middle,
-        share * capacity.high,
-    )
-    ceiling, floor = health.ceiling / retention, health.delivered / retention
-    if floor < ceiling < level.high:
-        level.high, level.middle = ceiling, min(level.middle, (floor + ceiling) / 2)
-        level.low = min(level.low, floor)
+    # The slow estimator's floor serves SoC, which a shallow cycle keeps far from the unseen part.
+    unseen = max(1 - health.longest / capacity.middle, 0.0)
+    reach = min(UNSEEN_REACH * unseen, FLAT_REACH if flat else MOST_REACH) * capacity.middle
+    level.middle = share * capacity.middle
+    level.low = share * min(capacity.low, capacity.middle - reach)
+    level.high = share * max(capacity.high, capacity.middle + reach / 2)
 
 
 @kernel

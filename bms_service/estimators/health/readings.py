@@ -54,8 +54,7 @@ class Health(Struct):
     usual: discharge.Load
     discharging: bool
     longest: float  # The longest discharge so far.
-    delivered: float  # SoH is at least this, since a recent discharge gave it...
-    ceiling: float  # ...and at most this, if one came near the cut-off.
+    delivered: float  # SoH is at least this, since a recent discharge gave it.
     reference_soh: float
     level: Interval  # SoH at a retention of 1, as the slow estimator's capacity implies it.
     carried: Interval  # The same, as an earlier run left it.
@@ -92,9 +91,9 @@ def take_bin(
 ) -> bool:
     """True if the bin shows that the discharge is over."""
     seen, curve, count = counter.bin, health.curve, health.count
-    charge, rate = seen.charge - known.offset * seen.hours, seen.rate - known.offset
+    charge, rate = seen.read_charge - known.offset * seen.hours, seen.rate - known.offset
     health.cycles += max(charge, 0.0)
-    count.charge += seen.charge
+    count.charge += seen.read_charge
     count.hours += seen.hours
     count.variance += seen.count_variance
     depth, sigma = depth_of(count, known)
@@ -146,7 +145,7 @@ def take_cutoff(
     unusual = discharge.stranded(model, scale, load.rate, load.temperature_c)
     unusual -= discharge.stranded(model, scale, usual.rate, usual.temperature_c)
     soh = health.curve.deepest = depth + cutoff.beyond
-    health.delivered, health.ceiling = soh - 2 * (sigma + cutoff.sigma), 0.0
+    health.delivered = soh - 2 * (sigma + cutoff.sigma)
     noise = math.sqrt(LEAST_SIGMA**2 + unusual**2 + cutoff.sigma**2 + sigma**2 / 4)
     _take(health, prior, COUNT, soh, noise, math.hypot(GAIN_SIGMA * soh, sigma))
     return True
@@ -164,9 +163,6 @@ def end_discharge(health: Health, prior: HealthPrior, model: Record, known: Post
         return
     # Older proof and older bounds give way as the cell is used.
     health.delivered = max(health.delivered * (1 - 0.01 * seen), span - 2 * sigma)
-    health.ceiling = (
-        span + 2 * sigma + discharge.most_left(curve, model) if curve.from_full else 0.0
-    )
     offset_share = known.offset_sigma / curve.load.rate
 
     if prior.indicator_map.present and span > indicator_map.MIN_SPAN:

@@ -14,7 +14,7 @@ from bms_service.jit import kernel
 from bms_service.records import Rows, Struct
 
 COUNT, SIBLING, REFERENCE, GRAPHITE_STEP, RTLS = range(5)
-DRIFT = (0.0, 0.003, 0.005, 0.005, 0.01)
+DRIFT = (0.0, 0.005, 0.015, 0.015, 0.03)
 """How fast each kind's bias wanders, per root cycle. Nothing shows the wander of the steadiest
 kind in use, so each counts only beside that."""
 IN_USE_CYCLES = 3.0
