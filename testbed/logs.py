@@ -158,7 +158,6 @@ def _home() -> Iterator[Entry]:
                 f"module{module} {run}",
                 {"profile": "lfp", "capacity_ah": rated_ah, "cells_in_series": 15},
                 lambda path=path, spoil=spoil: spoil(read(path)),
-                held_out=module == 5,
                 settling_s=14 * DAY_S,
             )
 

@@ -194,7 +194,8 @@ def _anchor(
         gauge.peak_v = 0.0
     elif voltage_v > HELD * gauge.peak_v or voltage_v >= model.float_v:
         arrived, gauge.peak_v = gauge.peak_v == 0, max(gauge.peak_v, voltage_v)
-        gauge.counter.rest.weighed &= mixture.anchored
+        if arrived:
+            rest.note_full(gauge.counter.rest, mixture.anchored)
         lacking = state.shortfall / 2 * min(max(state.charging / RECHARGE_C, 0.0), 1.0)
         depth = lacking + (1 - model.full_soc) * gauge.known.capacity
         landmarks.take_full(mixture, priors.cell, model, depth, state.shortfall / 2, arrived, True)

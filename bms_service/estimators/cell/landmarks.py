@@ -19,6 +19,7 @@ SETTLED_SIGMA, SETTLED_CLOSURES = 0.0007, 3
 """LFP's curve and capacity are started afresh at each full charge until the offset is known this
 well, or for this many."""
 BREAKS = 2
+ROUGHNESS_SHARE, MOST_ROUGHNESS = 0.2, 30.0
 REST_SIGMA, STANDING_C = 0.002, 0.01
 """A sensor's offset changes this much with temperature and load. A standing load may be this."""
 
@@ -52,6 +53,12 @@ def take_full(
 
     # Every closure has the same lesson for the hypotheses, so the later ones count for less.
     evidence = (arrived and not broken) / (1 + mixture.closures / 2) ** 2
+    if closes and own and mixture.closures:
+        # Sensors differ in how well they count, and only the misses at full can tell.
+        best = mixture.hypotheses[mixture.best]
+        square = (best.mean[DEPTH] - depth) ** 2 / (best.covariance[DEPTH, DEPTH] + sigma**2)
+        rougher = 1 + ROUGHNESS_SHARE * (min(square, 9.0) - 1)
+        mixture.roughness = min(max((1 + mixture.roughness) * rougher - 1, 0.0), MOST_ROUGHNESS)
     mixture.closures += closes
     for one in mixture.hypotheses:
         if one.weight == 0:
@@ -81,6 +88,7 @@ def take_full(
 def take_cutoff(mixture: Mixture, left: float, sigma: float) -> None:
     """The cell has reached its cut-off, with about this share of its charge left in it."""
     mixture.settled |= mixture.anchored
+    held = OFFSET if mixture.past.unbroken > 0 else SIZE
     for one in mixture.hypotheses:
         if one.weight > 0:
             ekf.clear(mixture.work)
@@ -88,7 +96,7 @@ def take_cutoff(mixture: Mixture, left: float, sigma: float) -> None:
             miss = (1 - left) * one.mean[CAPACITY] - one.mean[DEPTH]
             noise = (sigma * one.mean[CAPACITY]) ** 2
             one.covariance[CAPACITY, CAPACITY] += 0.1 * max(miss**2 - noise, 0.0)
-            one.log_weight += ekf.update(one, mixture.work, miss, noise, SIZE, 1.0)
+            one.log_weight += ekf.update(one, mixture.work, miss, noise, held, 1.0)
             bound(one)
     normalise(mixture)
 
@@ -118,7 +126,7 @@ def shift(mixture: Mixture, index: int, change: float) -> None:
     for one in mixture.hypotheses:
         if one.weight > 0 and one.covariance[index, index] > 0:
             share = change / one.covariance[index, index]
-            for k in range(SIZE):
+            for k in range(max(index + 1, OFFSET)):
                 one.mean[k] += share * one.covariance[index, k]
             bound(one)
     normalise(mixture)

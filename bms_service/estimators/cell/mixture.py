@@ -49,6 +49,7 @@ class Mixture(Struct):
     gap_variance: float  # What gaps have added to the count since the last full charge.
     fault_charge: float  # What the present sensor fault may have hidden.
     unforgotten: float  # Charge since the curve was last aged.
+    roughness: float  # How much more variance the count has than the tuning says, as a share.
     surprise: float
     past: Conditions
     visits: Annotated[Singles, BANDS]  # How often each band of depth has been cycled through.
@@ -71,6 +72,7 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
     # A fault errs one way, so what it hides adds up in step.
     variance = seen.fault_charge * (seen.fault_charge + 2 * mixture.fault_charge)
     variance += seen.count_variance + prior.charge_loss**2 * max(-charge, 0.0)
+    variance += (1 + mixture.roughness) * tuning.count_walk**2 * seen.moved
     mixture.fault_charge = (mixture.fault_charge + seen.fault_charge) * (seen.fault_charge > 0)
 
     # The model errs alike in every cycle, so a depth that is visited again is little news.

@@ -33,7 +33,7 @@ def predict(one: Hypothesis, prior: Prior, model: Record, seen: Bin, count_varia
     moved, days = seen.moved, seen.hours / 24
     x[DEPTH] += seen.charge
     ekf.add(one, DEPTH, OFFSET, -seen.hours)
-    p[DEPTH, DEPTH] += count_variance + tuning.count_walk**2 * moved
+    p[DEPTH, DEPTH] += count_variance
     keep = math.exp(-moved / tuning.error_span - days)
     ekf.scale(one, ERROR, keep, 1 - keep**2)
     if p[RELAXATION, RELAXATION] > 0:

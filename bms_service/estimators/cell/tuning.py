@@ -13,7 +13,7 @@ class Tuning(Struct):
     count_walk: float = 0.004
     capacity_walk: float = 0.002
     resistance_walk: float = 0.03
-    offset_walk: float = 1.5e-4  # Per root day.
+    offset_walk: float = 8e-5  # Per root day.
     # How far the cell may be from its profile.
     hysteresis_sigma: float = 0.3
     slow_sigma: float = 1.0  # Of the slow resistances, as a share of the profile's sigma.

@@ -191,4 +191,4 @@ def weigh_steps(one: Hypothesis, work: Workspace, prior: Prior, seen: Bin) -> No
     # Wiring and wear can put a resistance far outside the prior. Once known, it must insist.
     unexplained = max(miss**2 - 6 * (noise + own), 0.0)
     one.covariance[FAST, FAST] += unexplained if own > 0.1 else min(unexplained, own)
-    ekf.update(one, work, miss, noise, SIZE, 1.0)
+    ekf.update(one, work, miss, noise, OFFSET, 1.0)

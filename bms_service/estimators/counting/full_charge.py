@@ -47,6 +47,7 @@ def recognise(
     tapered, floating = rate <= model.taper_c, step.voltage_v >= model.float_v
     state.floated_s = state.floated_s + step.dt_s if tapered and floating else 0.0
     stopped = last_v >= model.stop_v and max(4 * charging, model.taper_c) < last_charging < STOP_C
+    stopped &= not step.gap
     full = (tapered and rest_v >= model.charged_v) or state.floated_s >= FLOAT_S or stopped
     if was_full:
         full = floating or step.voltage_v >= RELEASE * model.charged_v

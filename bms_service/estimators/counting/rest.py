@@ -14,6 +14,7 @@ STEADY_C = 0.028
 """The most that noise moves a reading from one sample to the next."""
 SETTLED_S, NEEDED_S, NEEDED_STOPS = 5.0, 30.0, 3
 """A stop counts once it has lasted the first time. The others are totals."""
+ZERO_C = 0.001
 USUAL_A, USUAL_SHARE = 0.3, 0.09
 """A reading this large, or this share of the peak, is as likely to be a standing load."""
 
@@ -36,7 +37,8 @@ def watch(rest: Rest, step: Step, rate: float, change: float) -> None:
     rest.peak = max(rest.peak, abs(rate))
     rest.loaded |= loaded
     # Slow snapshots can miss the load in a lasting way, for which the offset must stay free.
-    steady = not (loaded or abs(change) > STEADY_C or step.suspect or step.dt_s > 2.2 * SETTLED_S)
+    sparse = step.dt_s > 2.2 * SETTLED_S and rate != 0
+    steady = not (loaded or abs(change) > STEADY_C or step.suspect or sparse)
     rest.steady_s = (rest.steady_s + step.dt_s) * steady
     if rest.steady_s >= SETTLED_S:
         rest.stops += rest.loaded
@@ -53,6 +55,13 @@ def watch(rest: Rest, step: Step, rate: float, change: float) -> None:
 def is_ready(rest: Rest) -> bool:
     """The same stops recur all through life, so they are weighed only once."""
     return not rest.weighed and rest.seconds >= NEEDED_S and rest.stops >= NEEDED_STOPS
+
+
+@kernel
+def note_full(rest: Rest, anchored: bool) -> None:
+    """A first full charge starts the offset afresh. After that, only a sensor that reads zero at
+    rest is weighed again: a small loss in each fast cycle would otherwise pass for an offset."""
+    rest.weighed &= anchored and abs(rest.mean) > ZERO_C
 
 
 @kernel

@@ -20,6 +20,8 @@ on LFP. It may be higher by half as much."""
 FRESH, FRESH_READINGS = 0.98, 12
 """Partial cycles of a 4.2 V cell show its level no better later, when fade has bent its curve.
 So the level is taken from the capacity only down to this retention, and for so many readings."""
+SURPLUS = 0.04
+"""Few cells hold much more than this over their rating, so a vague reading that says so errs."""
 CARRIED_DECAY = 0.2
 """Per cycle: how fast the interval of an earlier run loses its standing among the sources."""
 UNSEEN_PACE = 3e-4
@@ -80,6 +82,9 @@ def report(health: Health, ageing: Ageing) -> None:
         if kind.gain > 0 and 2 * reach < width:
             middle, width, since = kind.gain * retention, 2 * reach, 0.0
             low, high = middle - reach, middle + reach
+            if index == SIBLING and kind.gain > 1:
+                middle -= (kind.gain - 1) * retention * kind.bias**2 / (kind.bias**2 + SURPLUS**2)
+                low = min(low, middle - reach / 2)
     if middle == 0:
         return
     for index in range(GRAPHITE_STEP + 1):

@@ -146,8 +146,9 @@ def take_cutoff(
     unusual -= discharge.stranded(model, scale, usual.rate, usual.temperature_c)
     soh = health.curve.deepest = depth + cutoff.beyond
     health.delivered = soh - 2 * (sigma + cutoff.sigma)
-    noise = math.sqrt(LEAST_SIGMA**2 + unusual**2 + cutoff.sigma**2 + sigma**2 / 4)
-    _take(health, prior, COUNT, soh, noise, math.hypot(GAIN_SIGMA * soh, sigma))
+    noise = math.sqrt(LEAST_SIGMA**2 + unusual**2 + cutoff.sigma**2 + sigma**2 / 2)
+    lasting = known.offset_sigma * health.count.hours
+    _take(health, prior, COUNT, soh, noise, math.hypot(GAIN_SIGMA * soh, lasting))
     return True
 
 

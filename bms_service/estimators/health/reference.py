@@ -2,7 +2,8 @@
 
 This is TIEDVD with charge in place of time, so that the load may vary. An early discharge is kept
 as Q(V), its depth at each of a set of voltages. A reading uses the two furthest voltages that both
-discharges crossed. A rise of resistance moves both, and so largely cancels.
+discharges crossed. A rise of resistance moves both, and so largely cancels. But lost lithium
+shows mostly above the upper one, so where both began full, half of that part is counted too.
 """
 
 import math
@@ -23,6 +24,7 @@ CARRY_OVER = 0.62  # Part of a curve overstates the fade of the whole, by depth 
 
 class Reference(Struct):
     span: float  # Of the discharge that it was made from; 0 until then.
+    from_full: bool
     offset: float  # Of the sensor, as it was known then.
     load: Load
     depth: Annotated[NDArray[np.float32], LEVELS]  # NaN where that discharge did not go.
@@ -53,6 +55,7 @@ def _crossing(curve: Discharge, model: Record, level: int) -> tuple[float, float
 def keep(reference: Reference, curve: Discharge, model: Record, soh: float) -> None:
     """Remember this discharge, of a cell with about this SoH."""
     reference.load.rate, reference.load.temperature_c = curve.load.rate, curve.load.temperature_c
+    reference.from_full = curve.from_full
     refer(curve, reference.load, model)
     for level in range(LEVELS):
         reference.depth[level] = _crossing(curve, model, level)[0] / soh
@@ -70,6 +73,8 @@ def read(reference: Reference, curve: Discharge, model: Record, soh: float) -> t
             continue
         if math.isnan(top):
             top, top_depth, top_sigma = at, float(reference.depth[level]), at_sigma
+            if curve.from_full and reference.from_full:
+                top, top_depth = top / 2, top_depth / 2
         charge, depth, sigma = at - top, reference.depth[level] - top_depth, at_sigma
     if depth < MIN_DEPTH or charge <= 0:
         return math.nan, math.nan
