@@ -91,7 +91,9 @@ def real_hinf(folder: Path) -> None:
         cell = CELLS[name]
         for kind, files in (("test", cell.test), ("held-out", cell.held_out)):
             for scenario in ("mid", "bias"):
-                each = fitted_cells.score_files(cell, files, scenario, _profile(name, folder), "hinf")
+                each = fitted_cells.score_files(
+                    cell, files, scenario, _profile(name, folder), "hinf"
+                )
                 rmse, coverage, width = each.mean(axis=0)
                 _row(f"{name}, {kind}, {scenario}", f"{rmse:.2f}", f"{each[:, 0].max():.2f}",
                      f"{coverage:.0f} %", f"{width:.1f}")  # fmt: skip

@@ -54,7 +54,9 @@ def over(load: Load, step: Step, window_s: float) -> tuple[float, float]:
     if step.mean_current_a != step.current_a:  # The source sends on change, so all was seen.
         return step.mean_current_a, 0.0
     blind = window_s**2 / (window_s**2 + STEADY_S**2)
-    current_a = step.mean_current_a + load.roughness**2 * blind * (load.mean_a - step.mean_current_a)
+    current_a = step.mean_current_a + load.roughness**2 * blind * (
+        load.mean_a - step.mean_current_a
+    )
     return current_a, blind * load.scatter
 
 

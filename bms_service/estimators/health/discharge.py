@@ -102,7 +102,9 @@ def left_in_knee(curve: Discharge, model: Record) -> float:
     slope_v = (before.voltage_v - last.voltage_v) / (last.charge - before.charge)
     left = KNEE_V * model.full_v / slope_v - (curve.deepest - last.charge)
     steady = abs(last.rate - before.rate) < 0.02 * last.rate
-    return max(left, 0.0) if steady and 0 < slope_v and left < KNEE_SHARE * span(curve) else math.nan
+    return (
+        max(left, 0.0) if steady and 0 < slope_v and left < KNEE_SHARE * span(curve) else math.nan
+    )
 
 
 @kernel
