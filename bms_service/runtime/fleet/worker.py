@@ -116,7 +116,6 @@ class Worker(BaseSink):
             self.partitions = None
             old, self._share = self._share, Share(self._config, self._rejections)
             self._share.pipeline.accepted_total = old.pipeline.accepted_total
-            old.close()
 
     def metrics(self) -> Iterator[bytes]:
         with self._lock:
