@@ -29,6 +29,8 @@ HELD = 0.999
 RECHARGE_C = 0.02
 MOST_STRANDED = 0.1
 """A cut-off under a load or a cold that strands more than this says nothing of the capacity."""
+REVISION, EASING_HOURS = 0.02, 0.2
+"""A larger revision of SoC in one bin is published over this long. The interval moves at once."""
 
 
 @kernel
@@ -49,6 +51,7 @@ def start(
     else:  # The filter goes on to weigh this same voltage, which must not count twice.
         sigma = min(prior.tuning.start_widening * sigma, sigma + prior.tuning.start_margin)
     counting.start(counter, model, step)
+    gauge.easing_soc = 0.0
     worked = first_sample.worked_share(soc)
     for k in range(PAIRS):
         counter.rc_rate[k] = worked * counter.rate * (first_sample.SLOW_SHARE if k else 1.0)
@@ -96,6 +99,8 @@ def settle(
     counter, mixture, health, known = gauge.counter, slow.mixture, slow.health, gauge.known
     seen, voltage_v, ended = counter.bin, step.voltage_v, False
     points = health.curve.size
+    counted_soc = known.soc.middle - (seen.charge - known.offset * seen.hours) * gauge.per_capacity
+    gauge.easing_soc *= math.exp(-seen.hours / EASING_HOURS)
     health.time_s, mixture.past.temperature_c = step.time_s, step.temperature_c
     coldness = arrhenius(model.activation_k, min(step.temperature_c, 25.0))
     if seen.hours > 0:
@@ -138,6 +143,12 @@ def settle(
     if math.isnan(mixture.depth):  # Rounding has broken every hypothesis.
         start(gauge, slow, priors, model, step, math.nan, 0.0)
     refresh(gauge, slow, priors, model)
+    if step.gap or step.full or gauge.at_cutoff:
+        gauge.easing_soc = 0.0
+    elif abs(counted_soc - known.soc.middle) > REVISION and counter.unbroken_hours > EASING_HOURS:
+        gauge.easing_soc += counted_soc - known.soc.middle
+    eased = min(max(known.soc.middle + gauge.easing_soc, known.soc.low), known.soc.high)
+    gauge.easing_soc = eased - known.soc.middle
     slower.review(gauge, slow, priors, model, ageing, ended, not sound)
 
 
@@ -154,7 +165,7 @@ def _near_empty(slow: Slow, priors: Priors, model: Record, left: float, strain: 
 def _readable(gauge: Gauge, priors: Priors, model: Record) -> bool:
     """Whether the bin's voltage tells more of SoC than of how the cell was charged."""
     seen, known, soc = gauge.counter.bin, gauge.known, gauge.known.soc.middle
-    if seen.voltage_suspect or gauge.full_charge.vetoed:
+    if gauge.full_charge.vetoed:
         return False
     charging = known.offset - min(seen.rc_rate[1], seen.rc_rate[2])
     if priors.cell.charge_loss > 0:
@@ -230,7 +241,7 @@ def publish(gauge: Gauge, model: Record, belief: Belief) -> None:
     belief.full = gauge.full_charge.full
     drawn = (since.charge - known.offset * since.hours) * gauge.per_capacity * (not belief.full)
     unsure = 2 * (since.fault_charge + known.offset_sigma * since.hours)
-    belief.soc = min(max(known.soc.middle - drawn, 0.0), 1.0)
+    belief.soc = min(max(known.soc.middle + gauge.easing_soc - drawn, 0.0), 1.0)
     belief.soc_low = min(max(known.soc.low - drawn - unsure, 0.0), belief.soc)
     belief.soc_high = max(min(known.soc.high - drawn + unsure, 1.0), belief.soc)
     belief.soc_sigma = (known.soc.high - known.soc.low) / 4

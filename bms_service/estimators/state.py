@@ -29,6 +29,7 @@ class Gauge(Struct):
     full_charge: FullCharge
     cutoff: Cutoff
     known: Posterior
+    easing_soc: float  # The part of a revision that is not yet published.
     peak_v: float  # Of this spell at full.
     full_time_s: float  # When the cell, or its string, was last full.
     habit: Habit

@@ -53,7 +53,7 @@ def recognise(
         full = floating or step.voltage_v >= RELEASE * model.charged_v
     elif step.voltage_v > JUMP * last_v:
         state.vetoed |= full and soc_high + FASTEST_C * step.dt_s / 3600 < VETO_SOC
-    state.full = full and not (state.vetoed or step.voltage_suspect)
+    state.full = full and not state.vetoed
     state.full &= was_full or step.current_sigma_a <= model.taper_c * model.capacity_ah
 
     top_v = min(KNEE * model.charged_v, RELEASE * model.full_v)

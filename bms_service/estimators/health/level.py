@@ -14,9 +14,11 @@ EVIDENCE = 0.35
 """With no discharge of this share of the capacity, the level is only the rating's."""
 WIDEST = 0.45
 """A wider interval tells an owner nothing."""
-UNSEEN_REACH, MOST_REACH, FLAT_REACH = 0.6, 0.2, 0.12
-"""The level may be lower by this share of what no discharge has reached, up to this much, or this
-on LFP. It may be higher by half as much."""
+UNSEEN_REACH, MOST_REACH = 0.6, 0.2
+"""The level may be lower by this share of what no discharge has reached, up to this much. It may be
+higher by half as much."""
+FLAT_REACH = 0.09
+"""On LFP it may be off by this much either way."""
 FRESH, FRESH_READINGS = 0.98, 12
 """Partial cycles of a 4.2 V cell show its level no better later, when fade has bent its curve.
 So the level is taken from the capacity only down to this retention, and for so many readings."""
@@ -49,10 +51,13 @@ def take_capacity(health: Health, model: Record, capacity: Interval, flat: bool)
     share, level = deliverable_share(health, model) / retention, health.level
     # The slow estimator's floor serves SoC, which a shallow cycle keeps far from the unseen part.
     unseen = max(1 - health.longest / capacity.middle, 0.0)
-    reach = min(UNSEEN_REACH * unseen, FLAT_REACH if flat else MOST_REACH) * capacity.middle
+    below = min(UNSEEN_REACH * unseen, MOST_REACH) * capacity.middle
+    above = below / 2
+    if flat:  # Only the lower bend has sized the cell, and that error stays as the cell fades.
+        below = above = min(unseen, FLAT_REACH) * capacity.middle / retention
     level.middle = share * capacity.middle
-    level.low = share * min(capacity.low, capacity.middle - reach)
-    level.high = share * max(capacity.high, capacity.middle + reach / 2)
+    level.low = share * min(capacity.low, capacity.middle - below)
+    level.high = share * max(capacity.high, capacity.middle + above)
 
 
 @kernel

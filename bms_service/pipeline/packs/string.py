@@ -20,6 +20,7 @@ from bms_service.pipeline.results import STALE
 
 STRAY_LIFE_S = 3600.0  # A cell that has sent for longer is part of its pack until it is removed.
 STRAY_SAMPLES = 3
+IN_STEP_S, MATCHED_SIGMA = 2 * 86400.0, 0.02  # The capacities of matched cells differ by this.
 IMBALANCE_ERROR = 0.05  # The widest 95 % error at which a small imbalance is given.
 NEAR_FULL_SOC = 0.95  # Above this, a cell's lag is imbalance whatever its capacity.
 
@@ -138,7 +139,9 @@ def _capacity_ah(cell: Record) -> float:
 
 @kernel
 def _difference_sigma(cell: Record) -> float:
-    """Of the cell's SoC against its string's. That of its SoC is an upper bound."""
+    """Of the cell's SoC against its string's. Soon after a full charge, most error is common."""
+    if cell.gauge.full_time_s > 0 and cell.step.time_s - cell.gauge.full_time_s < IN_STEP_S:
+        return float(min(cell.belief.soc_sigma, 0.005 + MATCHED_SIGMA * (1 - cell.belief.soc)))
     return float(cell.belief.soc_sigma)
 
 

@@ -34,6 +34,7 @@ def test_a_cell_with_a_loose_tap_carries_on_from_its_string(chemistry, count, dt
     estimates = outcome.estimates
     during = estimates[np.abs(estimates["time_s"] - log.time_s[0] - 19.8 * 3600) <= dt_s / 2]
     assert set(during["cell"]) == set(range(count))
+    assert np.ptp(during["soc"]) < 0.03
     assert (during["soc_low"] < log.soc[hours(log) >= 19.8][0]).all()
     assert (during["soc_high"] > log.soc[hours(log) >= 19.8][0]).all()
     assert (estimates["status"][-count:] == OK).all()

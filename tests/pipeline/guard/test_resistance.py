@@ -35,3 +35,10 @@ def test_a_cold_spell_is_no_bad_joint(has_probe):
     log = cells(current_c, ohm_ah=np.where(cold, 0.38, 0.11)[:, None], dt_s=30)
     log.temperature_c[:] = np.where(cold, 1, 22) if has_probe else np.nan
     assert "high_resistance" not in run(log).raised
+
+
+def test_a_charger_plugged_into_a_cell_with_a_high_resistance_does_not_move_soc():
+    current_c = np.repeat([0.33, -0.55], [6000, 120])
+    outcome = run(cells(current_c, "li-ion", (0.85,), ohm_ah=0.36, dt_s=1), "li-ion")
+    assert not outcome.raised
+    assert outcome.estimates["soc"][-1] - outcome.estimates["soc"][5999] < 0.05
