@@ -8,6 +8,7 @@ import pytest
 import typer
 
 from bms_service.cli.main import COMMANDS, _build
+from bms_service.estimators.cell.learned import Learned
 from bms_service.outputs.payloads import cell_states, pack_states
 from bms_service.pipeline.alarms.table import ALARMS
 from bms_service.pipeline.results import CHOICES, EVENTS
@@ -63,6 +64,12 @@ def test_every_event_alarm_and_reason():
     for name, severity, raise_s, clear_s, hysteresis, *_ in ALARMS:
         row = f"| `{name}` | {severity} | {raise_s} | {clear_s} | {hysteresis or ''}"
         assert row in section("Alarms")
+
+
+def test_every_stored_field():
+    table = (ROOT / "docs/durability.md").read_text().split("### A pack's state")[1]
+    column = " ".join(re.findall(r"^\| (`[^|]+) \|", table, re.MULTILINE))
+    assert set(re.findall(r"\w+", column)) == set(Learned.dtype.names)
 
 
 def test_the_python_example_runs(capsys):
