@@ -1,6 +1,6 @@
-"""SoH and cycles left on measured cells: `python -m benchmarks.ageing [CELL...]`.
+"""SoH with a sibling's ageing fit, and cycles left: `python -m benchmarks.ageing [CELL...]`.
 
-Everything goes through the replay pipeline with its defaults.
+Each cell is rated at its measured first capacity. The scoreboard has SoH with no ageing fit.
 """
 
 import functools
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.tables import heading, row
 from bms_service.calibration.ageing.fit_life import fit_ageing
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.pipeline.results import Estimates
@@ -18,16 +19,10 @@ from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
 from testbed import ageing_cells as cells
 from testbed.ageing_cells import EMPTY_V, END_OF_LIFE, SIBLINGS, Life
-from testbed.scenarios import cheap
 
 FORECAST_AT = 0.9
 USED_AT = 0.9
 
-ALONE: dict[str, Callable[[Life], Log]] = {
-    "Full": lambda life: life.log,
-    "Full, cheap sensor": lambda life: cheap(life.log, life.rated_ah),
-    "Partial": cells.partial,
-}
 WITH_SIBLING: dict[str, Callable[[Life], Log]] = {
     "Partial": cells.partial,
     "Window": cells.window,
@@ -57,51 +52,37 @@ def entry(life: Life, log: Log, profile: str, first: int = 0) -> str:
     return f"{error:.4f}, {coverage:.0f} %, {width:.3f}"
 
 
-def forecast(life: Life, profile: str) -> str:
+def forecast(life: Life, profile: str) -> tuple[str, str, str]:
+    """The true cycles left, the forecast with its interval, and its error."""
     now, end = life.crossing(FORECAST_AT), life.crossing(END_OF_LIFE)
     truth = life.soh[now + 1 : end + 1].sum()
-    row = cells.at_discharges(life, replay(life, life.log, profile))[now]
-    left, low, high = row["cycles_left"], row["cycles_left_low"], row["cycles_left_high"]
+    then = cells.at_discharges(life, replay(life, life.log, profile))[now]
+    left, low, high = then["cycles_left"], then["cycles_left_low"], then["cycles_left_high"]
     if np.isnan(left):
-        return f"{truth:.0f} | unknown | |"
-    return (
-        f"{truth:.0f} | {left:.0f} ({low:.0f} to {high:.0f}) | {100 * (left / truth - 1):+.0f} % |"
-    )
-
-
-def heading(*columns: str) -> None:
-    print("\n|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+        return f"{truth:.0f}", "unknown", ""
+    error = f"{100 * (left / truth - 1):+.0f} %"
+    return f"{truth:.0f}", f"{left:.0f} ({low:.0f} to {high:.0f})", error
 
 
 def main(names: list[str], folder: Path) -> None:
     lives = {name: cells.load(name) for name in names}
-    pairs = [(name, sibling) for name in names for sibling in SIBLINGS[name]]
-    ending = {name for name, life in lives.items() if life.soh.min() < END_OF_LIFE}
-
-    def used(name: str, profile: str) -> str:
-        life = lives[name]
-        if name not in ending:
-            return ""
-        return entry(life, cells.partial(life), profile, life.crossing(USED_AT))
+    ending = [name for name, life in lives.items() if life.soh.min() < END_OF_LIFE]
 
     print("Each entry is the mean error of SoH, the coverage and the interval's mean width.")
-    heading("No ageing fit", *ALONE, "Partial, from SoH 0.9")
+    heading("Cell", "Fit from", *WITH_SIBLING, f"Partial, from SoH {USED_AT}")
     for name, life in lives.items():
-        row = [entry(life, spoil(life), "li-ion") for spoil in ALONE.values()]
-        print(f"| {name} |", " | ".join(row), "|", used(name, "li-ion"), "|", flush=True)
-
-    heading("Cell", "Fit from", *WITH_SIBLING, "Partial, from SoH 0.9")
-    for name, sibling in pairs:
-        life, profile = lives[name], sibling_profile(sibling, folder)
-        row = [entry(life, spoil(life), profile) for spoil in WITH_SIBLING.values()]
-        print(f"| {name} | {sibling} |", " | ".join(row), "|", used(name, profile), "|", flush=True)
-
-    heading("Cell", "Fit from", "Cycles left at SoH 0.9", "Forecast", "Error")
-    for name in (name for name in names if name in ending):
         for sibling in SIBLINGS[name]:
-            row_text = forecast(lives[name], sibling_profile(sibling, folder))
-            print(f"| {name} | {sibling} | {row_text}")
-        print(f"| {name} | none | {forecast(lives[name], 'li-ion')}", flush=True)
+            profile, used = sibling_profile(sibling, folder), ""
+            entries = [entry(life, spoil(life), profile) for spoil in WITH_SIBLING.values()]
+            if name in ending:
+                used = entry(life, cells.partial(life), profile, life.crossing(USED_AT))
+            row(name, sibling, *entries, used)
+
+    heading("Cell", "Fit from", f"Cycles left at SoH {FORECAST_AT}", "Forecast", "Error")
+    for name in ending:
+        for sibling in SIBLINGS[name]:
+            row(name, sibling, *forecast(lives[name], sibling_profile(sibling, folder)))
+        row(name, "none", *forecast(lives[name], "li-ion"))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.tables import heading, row
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log
 from testbed.fitted_cells import fit
@@ -24,9 +25,14 @@ def error_percent(cell: Cell, log: Log, profile: Path, rating: float) -> float:
     return float(100 * (rows["capacity_ah"][-1] / cell.capacity_ah - 1))
 
 
+def _percent(error: float, sign: str = "+") -> str:
+    return "unknown" if np.isnan(error) else f"{error:{sign}.1f} %"
+
+
 def main() -> None:
-    print("| Cell | File | Rated 20 % low | 20 % high | Low, cheap sensor | High, cheap sensor |")
-    print("|---" * 6 + "|")
+    heading(
+        "Cell", "File", "Rated 20 % low", "20 % high", "Low, cheap sensor", "High, cheap sensor"
+    )
     with tempfile.TemporaryDirectory() as scratch:
         for name, files in FILES.items():
             cell, table = CELLS[name], []
@@ -36,9 +42,8 @@ def main() -> None:
                 table.append(
                     [error_percent(cell, log, profile, x) for log in logs for x in RATINGS]
                 )
-                print(f"| {name} | {file} |", *(f"{error:+.1f} % |" for error in table[-1]))
-            means = np.mean(np.abs(table), axis=0)
-            print(f"| {name} | mean size |", *(f"{error:.1f} % |" for error in means), flush=True)
+                row(name, file, *map(_percent, table[-1]))
+            row(name, "mean size", *(_percent(x, "") for x in np.mean(np.abs(table), axis=0)))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""Time to empty and the discharge power limit, on real logs that the profile's fit did not see."""
+"""Time to empty and the power limit, on logs that no fit saw: `python -m benchmarks.outlook`."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.tables import heading, row
 from bms_service.telemetry.files.reader import read_logs
 from bms_service.telemetry.log import Log
 from testbed.fitted_cells import fit
@@ -22,33 +23,31 @@ def life(folder: str, capacity_ah: float) -> list[float]:
     return time_errors(log, 2.7, capacity_ah=capacity_ah)
 
 
+def show(discharge: str, profile: str, errors: list[float]) -> None:
+    sizes = 100 * np.abs(errors)
+    row(discharge, profile, len(sizes), f"{np.median(sizes):.1f}", f"{sizes.max():.1f}")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        profiles = {name: fit(cell, Path(folder)) for name, cell in CELLS.items()}
-        print(
-            "| Discharge | Profile | Count | Median error, % | Largest, % |\n|---|---|---|---|---|"
-        )
-        runs = {}
+        heading("Discharge", "Profile", "Count", "Median error, %", "Largest, %")
+        for cell, capacity_ah in (("nasa_b0018", 2.0), ("calce_cs2_36", 1.1)):
+            show(f"`{cell}`", "`li-ion`", life(cell, capacity_ah))
+        profiles = {}
         for name, file, empty_v in (
             ("Panasonic", "ocv_25c", 2.5),
             ("CALCE", "ocv_25c", 2.5),
             ("LFP", "ocv_35c", 2.0),
             ("Lead-acid", "cycling_24c:second", 10.5),
         ):
-            log = load(CELLS[name], file)
-            runs[f"{name} `{file}` | fitted"] = time_errors(
-                log, empty_v, profile=str(profiles[name])
-            )
-        for cell, capacity_ah in (("nasa_b0018", 2.0), ("calce_cs2_36", 1.1)):
-            runs[f"`{cell}` | `li-ion`"] = life(cell, capacity_ah)
-        for name, errors in runs.items():
-            sizes = 100 * np.abs(errors)
-            print(f"| {name} | {len(sizes)} | {np.median(sizes):.1f} | {sizes.max():.1f} |")
+            profiles[name] = fit(CELLS[name], Path(folder))
+            errors = time_errors(load(CELLS[name], file), empty_v, profile=str(profiles[name]))
+            show(f"{name} `{file}`", "fitted", errors)
 
-        print("\n| Cycle | Peaks | Limit over power drawn, lowest | Highest |\n|---|---|---|---|")
+        heading("Cycle", "Peaks", "Limit over power drawn, lowest", "Highest")
         for name in COLD_CYCLES:
             ratios = power_ratios(profiles["Panasonic"], name)
-            print(f"| `{name}` | {len(ratios)} | {min(ratios):.2f} | {max(ratios):.2f} |")
+            row(f"`{name}`", len(ratios), f"{min(ratios):.2f}", f"{max(ratios):.2f}")
 
 
 if __name__ == "__main__":

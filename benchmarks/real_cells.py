@@ -5,72 +5,77 @@ Each cell's profile comes from `bms fit`. Each test file then goes through the p
 """
 
 import argparse
+import functools
 import sys
 import tempfile
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks.tables import heading, row
 from bms_service.pipeline.settings import EstimatorName
 from testbed.fitted_cells import fit, score_files
-from testbed.scenarios import CELLS, DATA, SCENARIOS
+from testbed.scenarios import CELLS, DATA, SCENARIOS, Cell
 
 DEFAULT = "joint-ekf"
+FITTED = CELLS | {
+    # No tuning and no built-in profile has seen this cell.
+    "LFP-26650": Cell(
+        "kawakita_a123_26650",
+        "lfp",
+        2.52,
+        fit=("dyn_20_25c", "dyn_10_m15c"),
+        test=(),
+        held_out=("dyn_10_5c", "udds_25c"),
+    )
+}
 
 
-def _cases(held_out: bool) -> list[tuple[str, tuple[str, ...], str]]:
+def _cases(names: list[str], held_out: bool) -> list[tuple[str, tuple[str, ...], str]]:
     return [
         (name, files, scenario)
-        for name, cell in CELLS.items()
-        if (files := cell.held_out if held_out else cell.test)
+        for name in names
+        if (files := FITTED[name].held_out if held_out else FITTED[name].test)
         for scenario in SCENARIOS
         # The lead-acid log has one row a minute as it is.
-        if not (cell.chemistry == "lead-acid" and scenario.startswith("sparse"))
+        if not (FITTED[name].chemistry == "lead-acid" and scenario.startswith("sparse"))
     ]
 
 
-def _row(*columns: object) -> None:
-    print("|", " | ".join(map(str, columns)), "|", flush=True)
+def report(names: list[str], default_only: bool, folder: Path) -> None:
+    fitted = functools.cache(lambda name: fit(FITTED[name], folder))
 
+    def scores(
+        name: str, files: tuple[str, ...], scenario: str, estimator: str = DEFAULT
+    ) -> NDArray[np.float64]:
+        return score_files(FITTED[name], files, scenario, fitted(name), estimator)
 
-def _heading(title: str, *columns: str) -> None:
-    print(f"\n### {title}\n")
-    _row("Cell", "Scenario", *columns)
-    print("|---|---" + "|--:" * len(columns) + "|")
+    for held_out, title in (False, "Test files"), (True, "Held-out files"):
+        heading(title, "Scenario", "Mean RMSE", "Worst file", "Coverage", "Mean width")
+        for name, files, scenario in _cases(names, held_out):
+            each = scores(name, files, scenario)
+            (rmse, coverage, width), worst = each.mean(axis=0), each[:, 0].max()
+            row(name, scenario, f"{rmse:.2f}", f"{worst:.2f}", f"{coverage:.0f} %", f"{width:.1f}")
+    if default_only:
+        return
+    others = [estimator for estimator in get_args(EstimatorName) if estimator != DEFAULT]
+    heading("Test files: RMSE (coverage)", "Scenario", *(f"`{e}`" for e in others))
+    for name, files, scenario in _cases(names, held_out=False):
+        means = [scores(name, files, scenario, estimator).mean(axis=0) for estimator in others]
+        row(name, scenario, *(f"{rmse:.2f} ({coverage:.0f} %)" for rmse, coverage, _ in means))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=FITTED, action="append")
     parser.add_argument("--default-only", action="store_true", help=f"score only {DEFAULT}")
-    default_only = parser.parse_args().default_only
+    options = parser.parse_args()
     if not DATA.is_dir():
         sys.exit(f"no measured data in {DATA}")
-
     with tempfile.TemporaryDirectory() as folder:
-        profiles = {name: fit(cell, Path(folder)) for name, cell in CELLS.items()}
-        for held_out, title in (False, "Test files"), (True, "Held-out files"):
-            _heading(f"{title}, `{DEFAULT}`", "Mean RMSE", "Worst file", "Coverage", "Mean width")
-            for name, files, scenario in _cases(held_out):
-                scores = score_files(CELLS[name], files, scenario, profiles[name], DEFAULT)
-                rmse, coverage, width = scores.mean(axis=0)
-                worst = scores[:, 0].max()
-                _row(
-                    name,
-                    scenario,
-                    f"{rmse:.2f}",
-                    f"{worst:.2f}",
-                    f"{coverage:.0f} %",
-                    f"{width:.1f}",
-                )
-        if default_only:
-            return
-        others = [estimator for estimator in get_args(EstimatorName) if estimator != DEFAULT]
-        _heading("Test files, the other estimators: RMSE (coverage)", *(f"`{e}`" for e in others))
-        for name, files, scenario in _cases(held_out=False):
-            means = [
-                score_files(CELLS[name], files, scenario, profiles[name], estimator).mean(axis=0)
-                for estimator in others
-            ]
-            _row(name, scenario, *(f"{rmse:.2f} ({coverage:.0f} %)" for rmse, coverage, _ in means))
+        report(options.only or list(FITTED), options.default_only, Path(folder))
 
 
 if __name__ == "__main__":
