@@ -1,20 +1,18 @@
 """Tables 2 and 4 of Liu et al. 2018: `python -m benchmarks.upf_tables`."""
 
-import numpy as np
-
-from testbed.upf_study import FILTERS, STUDIES, measure
+from benchmarks.tables import heading, row
+from testbed.upf_study import FILTERS, SETUPS, STUDIES, measure
 
 
 def main() -> None:
-    print("| Cell | Filter | Noise | Mean error | Maximum error | Interval width |")
-    print("|---" * 6 + "|")
+    heading("Cell, set-up", "Filter", "Mean error", "Maximum error", "Width", "Coverage")
     for cell, study in STUDIES.items():
-        runs = {"Fitted": measure(cell, True), "Tabled": measure(cell, False)}
-        for name in FILTERS:
-            rows = {"(paper)": np.array(study.printed[name])}
-            rows |= {noise: runs[noise][name] for noise in runs}
-            for noise, figures in rows.items():
-                print(f"| {cell} | {name} | {noise} |", *(f"{x:.4f} |" for x in figures))
+        for name, figures in study.printed.items():
+            row(f"{cell}, as printed", name, *(f"{x:.4f}" for x in figures), "")
+        for setup in SETUPS:
+            for name in FILTERS:
+                *sizes, coverage = measure(cell, setup, name)
+                row(f"{cell}, {setup}", name, *(f"{x:.4f}" for x in sizes), f"{coverage:.0%}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The simulation studies of Kim et al. 2015.
 
 The paper shows its current only as a figure, so this uses pulses of like size. The noise, the
-intervals, the forgetting factors and the cell (its Table III) are the paper's.
+intervals, the forgetting factors and the cell (its Table III) are the paper's. Unlike there,
+every method is given the forgetting factor.
 """
 
 import math
@@ -9,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import lfilter
 
 from bms_service.estimators.capacity import rtls
 
@@ -38,24 +40,35 @@ def pulses(updates: int, capacity_ah: float) -> Floats:
     return np.asarray(capacity_ah * sign * (second % INTERVAL_S < 150))
 
 
-def two_point(x: Floats, y: Floats, _: float) -> Floats:
-    """From the first sample to the latest."""
-    return np.cumsum(y) / np.cumsum(x)
+def faded_sum(values: Floats, forgetting: float) -> Floats:
+    return np.asarray(lfilter([1], [1, -forgetting], values, axis=0))
 
 
-def least_squares(x: Floats, y: Floats, _: float) -> Floats:
-    return np.cumsum(x * y) / np.cumsum(x * x)
+def two_point(x: Floats, y: Floats, forgetting: float) -> Floats:
+    """Charge over change of SoC, with a charge counted the same way round as a discharge."""
+    return faded_sum(np.abs(y), forgetting) / faded_sum(np.sign(y) * x, forgetting)
 
 
-def batch_tls(x: Floats, y: Floats, _: float) -> Floats:
-    """By the SVD of all the data so far, scaled so that both columns are equally noisy."""
+def least_squares(x: Floats, y: Floats, forgetting: float) -> Floats:
+    """Charge on SoC, as in the paper. Noise in SoC biases it low."""
+    return faded_sum(x * y, forgetting) / faded_sum(x * x, forgetting)
+
+
+def reversed_least_squares(x: Floats, y: Floats, forgetting: float) -> Floats:
+    """SoC on charge, which leaves the noise where least squares expects it."""
+    return 1 / least_squares(y, x, forgetting)
+
+
+def svd_tls(x: Floats, y: Floats, forgetting: float) -> Floats:
+    """By the SVD, scaled so that both columns are equally noisy."""
     scaled = np.column_stack([x, y / math.sqrt(BETA)])
-    nulls = [np.linalg.svd(scaled[: k + 1].T @ scaled[: k + 1])[2][-1] for k in range(len(x))]
-    return np.array([-math.sqrt(BETA) * null[0] / null[1] for null in nulls])
+    moments = faded_sum(scaled[:, :, None] * scaled[:, None, :], forgetting)
+    nulls = np.linalg.svd(moments)[2][:, -1]
+    return np.asarray(-math.sqrt(BETA) * nulls[:, 0] / nulls[:, 1])
 
 
 def recursive_tls(x: Floats, y: Floats, forgetting: float) -> Floats:
-    moments, found = np.zeros(1, rtls.MOMENTS)[0], []
+    moments, found = np.zeros(1, rtls.Moments.dtype)[0], []
     for fall, charge_ah in zip(x, y, strict=True):
         rtls.forget(moments, forgetting)
         rtls.add(moments, fall, charge_ah, 1.0)
@@ -65,18 +78,19 @@ def recursive_tls(x: Floats, y: Floats, forgetting: float) -> Floats:
 
 METHODS: dict[str, Callable[[Floats, Floats, float], Floats]] = {
     "Two-point": two_point,
-    "Least squares": least_squares,
-    "Batch TLS": batch_tls,
+    "LS, charge on SoC": least_squares,
+    "LS, SoC on charge": reversed_least_squares,
+    "TLS by SVD": svd_tls,
     "RTLS": recursive_tls,
 }
 
 
 def rmse(found: Floats, truth: Floats | float) -> float:
-    return float(np.sqrt(np.mean((found - truth)[SETTLED:] ** 2)))
+    return float(np.sqrt(np.mean((found - truth)[..., SETTLED:] ** 2)))
 
 
 def noisy_soc_study(capacity_ah: Floats, forgetting: float) -> dict[str, float]:
-    """Study 1: the true SoC plus white noise. Each estimate is the mean of ten runs."""
+    """Study 1: the true SoC plus white noise. The RMSE is over all of ten runs."""
     random = np.random.default_rng(0)
     current_a = pulses(len(capacity_ah), capacity_ah[-1]).reshape(-1, INTERVAL_S)
     soc = 0.95 - np.cumsum([0, *current_a.sum(axis=1) / 3600 / capacity_ah])
@@ -88,7 +102,7 @@ def noisy_soc_study(capacity_ah: Floats, forgetting: float) -> dict[str, float]:
         for _ in range(RUNS)
     ]
     return {
-        name: rmse(np.mean([method(x, y, forgetting) for x, y in runs], axis=0), capacity_ah)
+        name: rmse(np.array([method(x, y, forgetting) for x, y in runs]), capacity_ah)
         for name, method in METHODS.items()
     }
 

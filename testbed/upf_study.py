@@ -3,11 +3,12 @@
 As in the paper, the indicator is the time from 4.0 to 3.5 V, its map is fitted on the very cell
 that is scored, and the filter starts from the paper's fit of that cell (its Tables 1 and 3).
 
-The paper states neither noise, so there are two choices. "Tabled" walks by the tables' standard
-deviations. "Fitted" takes the walk of `a` from the cell's own steps of SoH, and the reading's noise
-from the map's median error.
+The paper states neither noise. "Tabled" walks by the tables' standard deviations. "Fitted" takes
+the walk of `a` from the scored cell's true steps of SoH. Both take the reading's noise from the
+map's error against that truth. Only "Sibling" is blind: its map and noises are another cell's.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,10 +16,11 @@ import numpy as np
 
 from bms_service.estimators.health import upf
 from bms_service.jit import Record
-from testbed.ageing_cells import END_OF_LIFE, Floats, Life, load
+from testbed.ageing_cells import END_OF_LIFE, SIBLINGS, Floats, Life, load
 
 LEVELS_V = (4.0, 3.5)
 SEEDS = 10
+SETUPS = ("Tabled", "Fitted", "Sibling")
 
 
 class Study(NamedTuple):
@@ -60,10 +62,30 @@ def tiedvd_s(life: Life) -> Floats:
     return np.array(found)
 
 
-def mapped(indicator_s: Floats, soh: Floats) -> Floats:
-    """Equation 32 by least squares: SoH = b0 + b1 HI + b2 ln(HI)."""
-    basis = np.column_stack([np.ones(len(soh)), indicator_s, np.log(indicator_s)])
-    return np.asarray(basis @ np.linalg.lstsq(basis, soh)[0])
+class Readings(NamedTuple):
+    soh: Floats
+    sigma: float
+    walk: float
+    """The sigma of a step in SoH, or in `a`."""
+
+
+@functools.cache
+def history(cell: str, stride: int) -> tuple[Floats, Floats]:
+    """At each cycle: the terms of equation 32, SoH = b0 + b1 HI + b2 ln(HI), and the true SoH."""
+    life = load(cell)
+    scored = slice(stride - 1, life.crossing(END_OF_LIFE), stride)
+    indicator_s = tiedvd_s(life)[scored]
+    return np.column_stack([indicator_s**0, indicator_s, np.log(indicator_s)]), life.soh[scored]
+
+
+def read(cell: str, setup: str) -> Readings:
+    study = STUDIES[cell]
+    terms, soh = history(SIBLINGS[cell][0] if setup == "Sibling" else cell, study.stride)
+    weights = np.linalg.lstsq(terms, soh)[0]
+    readings, errors = history(cell, study.stride)[0] @ weights, terms @ weights - soh
+    if setup == "Tabled":
+        return Readings(readings, float(np.std(errors)), study.sigma[0])
+    return Readings(readings, float(1.4826 * np.median(abs(errors))), float(np.std(np.diff(soh))))
 
 
 def plain_update(state: Record, cycle: float, reading: float, sigma: float) -> None:
@@ -71,45 +93,59 @@ def plain_update(state: Record, cycle: float, reading: float, sigma: float) -> N
     random = np.random.default_rng([state["seed"], int(cycle)])
     p = state["particles"]
     for name in "abcd":
-        p[name] += random.normal(0, state["walk"]["sigma"][name], len(p))
+        p[name] += random.normal(0, state["walk"][name], len(p))
     soh = p["a"] * np.exp(p["b"] * cycle) + p["c"] * np.exp(p["d"] * cycle)
-    fit = np.log(p["weight"] + 1e-300) - ((reading - soh) / sigma) ** 2 / 2
+    fit = np.log(p["weight"] + 1e-30) - ((reading - soh) / sigma) ** 2 / 2
     p["weight"] = np.exp(fit - fit.max()) / np.exp(fit - fit.max()).sum()
     if 1 / np.sum(p["weight"] ** 2) < upf.RESAMPLE_BELOW:
         upf.resample(state)
 
 
-FILTERS: dict[str, Callable[[Record, float, float, float], None]] = {
-    "PF": plain_update,
-    "UPF": upf.update,
+def particle_filter(
+    update: Callable[[Record, float, float, float], None], study: Study, readings: Readings
+) -> Floats:
+    """The mean and sigma of SoH, by seed and cycle."""
+    found = np.zeros((SEEDS, len(readings.soh), 2))
+    for seed in range(SEEDS):
+        state = np.zeros(1, upf.Filter.dtype)[0]
+        state["seed"], state["walk"] = seed, study.sigma
+        upf.scatter(state, np.array(study.start, upf.Curve.dtype)[()])
+        for cycle, reading in enumerate(readings.soh, 1):
+            update(state, float(cycle), reading, readings.sigma)
+            found[seed, cycle - 1] = upf.estimate(state, float(cycle))
+            state["walk"]["a"] = readings.walk
+    return found
+
+
+def scalar_kalman(study: Study, readings: Readings) -> Floats:
+    """SoH itself walks at random, from the same start and with the same noises."""
+    mean, variance, found = study.start[0] + study.start[2], study.sigma[0] ** 2, []
+    for reading in readings.soh:
+        variance += readings.walk**2
+        gain = variance / (variance + readings.sigma**2)
+        mean, variance = mean + gain * (reading - mean), (1 - gain) * variance
+        found.append((mean, np.sqrt(variance)))
+    return np.array([found])
+
+
+def unfiltered(_: Study, readings: Readings) -> Floats:
+    return np.array([[(reading, readings.sigma) for reading in readings.soh]])
+
+
+FILTERS: dict[str, Callable[[Study, Readings], Floats]] = {
+    "UPF": functools.partial(particle_filter, upf.update),
+    "PF": functools.partial(particle_filter, plain_update),
+    "Scalar Kalman": scalar_kalman,
+    "No filter": unfiltered,
 }
 
 
-def run(study: Study, name: str, fitted: bool, readings: Floats, soh: Floats, seed: int) -> Floats:
-    """Mean error, maximum error and mean width of the 95 % interval (equations 42, 40 and 43)."""
-    state = np.zeros(1, upf.UPF)[0]
-    state["seed"], state["walk"]["sigma"] = seed, study.sigma
-    upf.scatter(state, np.array(study.start, upf.CURVE)[()])
-    errors, rows = readings - soh, []
-    reading_sigma = float(1.4826 * np.median(abs(errors)) if fitted else np.std(errors))
-    for cycle, reading in enumerate(readings, 1):
-        FILTERS[name](state, float(cycle), reading, reading_sigma)
-        rows.append(upf.estimate(state, float(cycle)))
-        if fitted:
-            state["walk"]["sigma"]["a"] = np.std(np.diff(soh))
-    found, sigma = np.transpose(rows)
-    return np.array([np.mean(abs(found - soh)), np.max(abs(found - soh)), 3.92 * sigma.mean()])
+def measure(cell: str, setup: str, name: str) -> Floats:
+    """Mean error, maximum error, width (equations 42, 40 and 43) and coverage of the 95 % interval.
 
-
-def measure(cell: str, fitted: bool) -> dict[str, Floats]:
-    """Each filter's figures, as means over the seeds."""
-    life, study = load(cell), STUDIES[cell]
-    scored = slice(study.stride - 1, life.crossing(END_OF_LIFE), study.stride)
-    soh = life.soh[scored]
-    readings = mapped(tiedvd_s(life)[scored], soh)
-    return {
-        name: np.mean(
-            [run(study, name, fitted, readings, soh, seed) for seed in range(SEEDS)], axis=0
-        )
-        for name in FILTERS
-    }
+    Each is a mean over the seeds.
+    """
+    study = STUDIES[cell]
+    found = FILTERS[name](study, read(cell, setup))
+    error, reach = abs(found[..., 0] - history(cell, study.stride)[1]), 1.96 * found[..., 1]
+    return np.array([error.mean(), error.max(1).mean(), 2 * reach.mean(), np.mean(error <= reach)])

@@ -42,6 +42,7 @@ def test_a_half_cycle_holds_the_weighted_covariance_of_its_points():
     assert pool["moments"].tolist() == pytest.approx((xx, xy, yy))
 
 
-def test_it_beats_least_squares_on_noisy_soc_and_batch_tls_on_a_fading_cell():
+def test_it_equals_tls_by_the_svd_and_beats_least_squares_on_noisy_soc():
     errors = rtls_study.noisy_soc_study(10 - 0.0025 * np.arange(300), 0.98)
-    assert errors["RTLS"] < min(errors["Batch TLS"], errors["Least squares"] / 2)
+    assert errors["RTLS"] == pytest.approx(errors["TLS by SVD"])
+    assert errors["RTLS"] < errors["LS, charge on SoC"] / 2

@@ -69,4 +69,4 @@ def test_resampling_copies_each_particle_in_proportion_to_its_weight():
 @pytest.mark.parametrize("cell", upf_study.STUDIES)
 def test_it_does_as_well_as_the_paper(cell):
     printed = upf_study.STUDIES[cell].printed["UPF"]
-    assert np.all(upf_study.measure(cell, fitted=True)["UPF"] <= printed)
+    assert np.all(upf_study.measure(cell, "Fitted", "UPF")[:3] <= printed)
