@@ -117,12 +117,12 @@ def settle(
 
     sound = not (seen.suspect or seen.voltage_suspect or seen.fault_charge > 0)
     if gauge.at_cutoff and sound:
-        _near_empty(slow, priors, model, 0.0, gauge.cutoff.load * coldness**2)
+        _near_empty(slow, priors, model, 0.0, gauge.cutoff.load * coldness**3)
         ended |= readings.take_cutoff(health, priors.health, model, known, gauge.cutoff)
     elif sound and health.curve.size > points and not priors.health.plateau:
         left = discharge.left_in_knee(health.curve, model) / known.capacity
         if left > 0:
-            _near_empty(slow, priors, model, left, known.strain * coldness)
+            _near_empty(slow, priors, model, left, known.strain * coldness**2)
     gauge.cutoff.emptied &= counter.rc_rate[2] - counter.offset > -RECHARGE_C
 
     change = variance = 0.0

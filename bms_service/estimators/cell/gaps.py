@@ -44,7 +44,10 @@ def cross(
     before, after = counter.rc_rate[1] - offset, step.current_a * counter.per_ah - offset
     usual = math.hypot(usual_rate(counter), 0.1 / (1 + counter.seen_hours))
     lasting = math.exp(-hours / LOAD_HOURS)
-    drawn = lasting * ((before + counter.rc_rate[2] - offset) / 2 + after) / 2 * hours
+    # One snapshot of a restless load says little of the time before it.
+    lately = counter.rc_rate[2] - offset
+    resumed = after + math.sqrt(counter.load.roughness) * (lately - after)
+    drawn = lasting * (before + lately + 2 * resumed) / 4 * hours
     sigma = hours * math.sqrt((1 - lasting) * usual**2 + lasting * (before - after) ** 2 / 4)
     sigma = min(sigma, WIDEST_SIGMA)
     idle = min(abs(before), abs(after)) < min(IDLE_SHARE * usual, IDLE_C)
@@ -78,6 +81,7 @@ def cross(
         shift, square = first / total, second / total + ((high - low) / POINTS) ** 2
     if idle and sigma > known:
         habit.parked, habit.used = 0.98 * habit.parked + 1 - used, 0.98 * habit.used + used
+    shift *= used > 0.5  # A battery that was probably parked stays where it was.
     variance = used * square - (used * shift) ** 2
     if used > 0.5:  # The voltage is weighed again in the next bins, and must not count twice.
         variance = max(

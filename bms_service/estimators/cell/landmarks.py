@@ -19,7 +19,10 @@ SETTLED_SIGMA, SETTLED_CLOSURES = 0.0007, 3
 """LFP's curve and capacity are started afresh at each full charge until the offset is known this
 well, or for this many."""
 BREAKS = 2
+"""After more broken counts in a row than this, only a closure may teach the offset."""
 ROUGHNESS_SHARE, MOST_ROUGHNESS = 0.2, 30.0
+OFFSET_MOVED = 6.0
+"""The product of two misses in a row, in sigmas, that chance does not explain."""
 REST_SIGMA, STANDING_C = 0.002, 0.01
 """A sensor's offset changes this much with temperature and load. A standing load may be this."""
 
@@ -53,12 +56,8 @@ def take_full(
 
     # Every closure has the same lesson for the hypotheses, so the later ones count for less.
     evidence = (arrived and not broken) / (1 + mixture.closures / 2) ** 2
-    if closes and own and mixture.closures:
-        # Sensors differ in how well they count, and only the misses at full can tell.
-        best = mixture.hypotheses[mixture.best]
-        square = (best.mean[DEPTH] - depth) ** 2 / (best.covariance[DEPTH, DEPTH] + sigma**2)
-        rougher = 1 + ROUGHNESS_SHARE * (min(square, 9.0) - 1)
-        mixture.roughness = min(max((1 + mixture.roughness) * rougher - 1, 0.0), MOST_ROUGHNESS)
+    if closes and own:
+        _judge_count(mixture, prior, depth, sigma, hours)
     mixture.closures += closes
     for one in mixture.hypotheses:
         if one.weight == 0:
@@ -82,6 +81,26 @@ def take_full(
         anchor(mixture, prior, model, mixture.depth, moments(mixture, DEPTH)[1])
         known = moments(mixture, OFFSET)[1] < SETTLED_SIGMA
         mixture.settled = known or mixture.closures >= SETTLED_CLOSURES
+
+
+@kernel
+def _judge_count(mixture: Mixture, prior: Prior, depth: float, sigma: float, hours: float) -> None:
+    """Sensors differ in how well they count, and only the misses at full can tell."""
+    best = mixture.hypotheses[mixture.best]
+    miss = best.mean[DEPTH] - depth
+    sigmas = miss / math.sqrt(best.covariance[DEPTH, DEPTH] + sigma**2)
+    if not mixture.closures:  # The first miss is the offset's.
+        mixture.roughness = prior.tuning.first_roughness
+    elif sigmas * mixture.last_miss > OFFSET_MOVED:  # Twice the same way: the offset has moved.
+        for one in mixture.hypotheses:
+            one.covariance[OFFSET, OFFSET] += (miss / hours) ** 2
+            one.covariance[DEPTH, DEPTH] += miss**2
+            one.covariance[DEPTH, OFFSET] -= miss**2 / hours
+            one.covariance[OFFSET, DEPTH] = one.covariance[DEPTH, OFFSET]
+    else:
+        rougher = 1 + ROUGHNESS_SHARE * (min(sigmas**2, 9.0) - 1)
+        mixture.roughness = min(max((1 + mixture.roughness) * rougher - 1, 0.0), MOST_ROUGHNESS)
+    mixture.last_miss = min(max(sigmas, -3.0), 3.0) * (mixture.closures > 0)
 
 
 @kernel

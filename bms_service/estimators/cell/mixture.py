@@ -50,6 +50,7 @@ class Mixture(Struct):
     fault_charge: float  # What the present sensor fault may have hidden.
     unforgotten: float  # Charge since the curve was last aged.
     roughness: float  # How much more variance the count has than the tuning says, as a share.
+    last_miss: float  # Of the count at the last closure, in sigmas.
     surprise: float
     past: Conditions
     visits: Annotated[Singles, BANDS]  # How often each band of depth has been cycled through.
@@ -81,6 +82,8 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
     evidence = tuning.evidence / repeats**tuning.repeat_power + mixture.surprise / math.sqrt(
         repeats
     )
+    if prior.step_soc > 0 and not prior.fitted:  # On a plateau, only a count can size the cell.
+        evidence /= 1 + mixture.gap_variance / ANCHORED_SIGMA**2
     mixture.visits[band] += seen.moved / (2 * BAND)
 
     mixture.unforgotten += seen.moved / (CURVE_MEMORY if prior.learns else UNLEARNED_MEMORY)

@@ -11,25 +11,26 @@ class Tuning(Struct):
 
     # Random walks, per root of the charge that has moved.
     count_walk: float = 0.004
+    first_roughness: float = 10.0  # The count is taken to vary this much more, until it shows not.
     capacity_walk: float = 0.002
     resistance_walk: float = 0.03
-    offset_walk: float = 8e-5  # Per root day.
+    offset_walk: float = 5e-5  # Per root day.
     # How far the cell may be from its profile.
     hysteresis_sigma: float = 0.3
     slow_sigma: float = 1.0  # Of the slow resistances, as a share of the profile's sigma.
     step_sigma: float = 0.08
     start_widening: float = 2.5  # On the sigma of an SoC that was read from one voltage.
-    start_margin: float = 0.08  # The most that this adds.
+    start_margin: float = 0.05  # The most that this adds.
     # The profile's curve is that of a cell at rest. Under load, diffusion...
     lag_hours: float = 0.025  # makes it run ahead of the count by this much of the current,
     blur_hours: float = 0.012  # blurs it,
     cutoff_hours: float = 0.022  # and leaves this much in the cell at the cut-off.
     # The voltage error that lasts for `error_span` of charge, as shares of...
     error_span: float = 0.1
-    error_residual: float = 1.3  # the profile's residual,
+    error_residual: float = 1.1  # the profile's residual,
     error_curve: float = 0.0  # its OCV's sigma,
-    error_drop: float = 0.2  # the resistive drop,
-    error_hysteresis: float = 1.8  # hysteresis, between its branches,
+    error_drop: float = 0.23  # the resistive drop,
+    error_hysteresis: float = 1.2  # hysteresis, between its branches,
     error_bend: float = 0.9  # the curve's bend across the spread of SoC,
     error_cold: float = 0.003  # its slope, per degree below the profile's temperatures,
     error_warm: float = 2e-5  # and the voltage, per degree above them.
@@ -44,11 +45,11 @@ class Tuning(Struct):
     surprise: float = 0.8  # and gains this while all of them fit badly.
     occam: float = 0.1  # The errors above are generous, so a vague prediction is spared most blame.
     # The least sigma of the capacity: always, per C of usual load, and with no deep discharge.
-    floor: float = 0.01
+    floor: float = 0.013
     floor_hours: float = 0.035
-    floor_unseen: float = 0.025
+    floor_unseen: float = 0.02
     # Until the offset is checked, SoC's sigma holds these shares of the curve's and the offset's.
-    adrift_curve: float = 0.38
+    adrift_curve: float = 0.45
     adrift_offset: float = 0.5
 
 
@@ -61,7 +62,6 @@ FITTED = {
     "step_sigma": 0.003,
     "start_widening": 6.0,
     "start_margin": 0.2,
-    "adrift_curve": 0.45,
     "adrift_offset": 0.9,
     "lag_hours": 0.0,
     "blur_hours": 0.0,

@@ -103,7 +103,7 @@ def left_in_knee(curve: Discharge, model: Record) -> float:
     left = KNEE_V * model.full_v / slope_v - (curve.deepest - last.charge)
     steady = abs(last.rate - before.rate) < 0.02 * last.rate
     return (
-        max(left, 0.0) if steady and 0 < slope_v and left < KNEE_SHARE * span(curve) else math.nan
+        max(left, 0.0) if steady and slope_v > 0 and left < KNEE_SHARE * span(curve) else math.nan
     )
 
 
