@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,7 +57,7 @@ async def _get(url: str) -> str:
 
 async def _measure(pid: int, http: str, broker: str) -> Start:
     began_s, page_s, largest_mb, together_mb, sent = time.monotonic(), 0.0, 0.0, 0.0, 0
-    frames = iter(traffic(FRAME_CELLS, 7200, frames=True))
+    frames = iter(traffic(FRAME_CELLS, 6000, frames=True))
     while not await _get(f"{http}/healthz"):
         with contextlib.suppress(OSError, IndexError):  # A process has just ended.
             family = _family(pid)
@@ -73,7 +74,7 @@ async def _measure(pid: int, http: str, broker: str) -> Start:
                 async with connect(MqttSettings(broker=broker)) as link:
                     link.send([next(frames)], qos=1)
                     await link.drain()
-        await asyncio.sleep(0.2)
+        await asyncio.sleep(0.5)
     page_s = page_s or time.monotonic() - began_s
     await asyncio.sleep(1)
     ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
@@ -93,6 +94,11 @@ def first_start(checkout: Path) -> Start:
             "NUMBA_CACHE_DIR": f"{folder}/kernels",
             "BMS_MQTT__LISTEN": mqtt,
         }
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        # An installed package has its bytecode.
+        subprocess.run(
+            [sys.executable, "-m", "compileall", "-q", checkout / "bms_service"], check=True
+        )
         command = [*BMS, "run", "--http", http, "--state-dir", f"{folder}/state"]
         command += ["--capacity-ah", str(CAPACITY_AH)]
         with subprocess.Popen(
@@ -109,7 +115,10 @@ def report(revision: str = FIRST_RELEASE) -> None:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
         subprocess.run(["tar", "--extract", "--directory", folder], input=archive, check=True)
-        starts = {"This checkout": first_start(ROOT), revision: first_start(Path(folder))}
+        traffic(FRAME_CELLS, 1, frames=True)  # Compiles the simulator before either starts.
+        with ThreadPoolExecutor() as pool:  # Side by side, so that both meet like noise.
+            results = pool.map(first_start, (ROOT, Path(folder)))
+            starts = dict(zip(("This checkout", revision), results, strict=True))
     print(
         "| Revision | CPU s | Ratio | Largest process, MB | All processes, MB | Afterwards, MB "
         f"| Page after, s | Samples lost after {GRACE_S:g} s |\n|---{'|--:' * 7}|"

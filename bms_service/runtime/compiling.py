@@ -6,6 +6,7 @@ arguments, as while an image is built, this module compiles the kernels of every
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import pickle
@@ -138,6 +139,8 @@ def _compile_for_parent() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
     # numba would import it to see whether it has BLAS, which costs memory and no kernel uses.
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 100)  # The compiler makes millions of small objects.
     _prepare(every_setting)
     os._exit(0)  # Freeing the compiler's objects one by one takes seconds.
 
