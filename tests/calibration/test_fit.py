@@ -54,7 +54,7 @@ def test_it_recovers_a_simulated_cell(chemistry):
 def test_uncertainty_stays_where_the_log_did_not_go():
     fitted = fit_profile([cycle("li-ion", to_soc=0.6)], LI_ION, CAPACITY_AH)
     assert curve(fitted, "ocv_sigma_v", 0.8) < 0.008
-    assert curve(fitted, "ocv_sigma_v", 0.2) > 0.07
+    assert curve(fitted, "ocv_sigma_v", 0.2) > 0.08
     error_v = curve(fitted, "ocv_v") - curve(true_profile("li-ion"), "ocv_v")
     assert (abs(error_v) < 2 * curve(fitted, "ocv_sigma_v")).all()
 

@@ -89,5 +89,6 @@ def test_a_lowered_charge_voltage_ends_below_full():
 @pytest.mark.parametrize("chemistry", CHEMISTRIES)
 def test_a_built_in_profile_credits_its_family_and_admits_its_spread(chemistry):
     profile = load_profile(chemistry)
+    least = 0.0015 if chemistry == "lfp" else 0.003  # Two phases fix the level of LFP's plateaus.
     assert len(profile.notes) > 3
-    assert np.min(np.divide(profile.curves.ocv_sigma_v, profile.curves.ocv_v)) > 0.003
+    assert np.min(np.divide(profile.curves.ocv_sigma_v, profile.curves.ocv_v)) > least

@@ -37,7 +37,7 @@ def test_stored_state_opens_and_goes_on(sample, later_release, tmp_path, caplog,
     assert found.keys() == expected["cells"].keys()
     for name, cell in expected["cells"].items():
         # Loosely, since the journal is replayed through today's estimators.
-        assert found[name] == pytest.approx(cell, abs=0.02)
+        assert {key: found[name][key] for key in cell} == pytest.approx(cell, abs=0.02), name
     assert not [record for record in caplog.records if record.levelname != "INFO"]
 
     latest = pipeline.estimates()

@@ -13,7 +13,7 @@ from bms_service.cell.model import build_model
 from bms_service.estimators.cell.learned import Learned
 from bms_service.estimators.health.discharge import stranded
 from bms_service.jit import Record
-from bms_service.pipeline.soc_dispatch import DEFAULT
+from bms_service.pipeline.soc_dispatch import DEFAULT, ESTIMATORS
 from bms_service.pipeline.state import version_1
 from bms_service.pipeline.state.archive import Parts, copy_fields, records_of
 from bms_service.pipeline.state.cell_state import LINKS
@@ -61,6 +61,9 @@ def save_cells(tables: CellTables, numbers: list[int]) -> tuple[list[dict[str, A
         parts[part] = raw(pool.rows)[rows].view(pool.rows.dtype).ravel()
     for link in LINKS if numbers else ():  # So that equal states give equal bytes.
         records_of(parts, "cell")[link] = 0
+    for part in chosen.keys() & ESTIMATORS:  # A cache, which other cells may have filled.
+        model = records_of(parts, part)["model"]
+        model["memo_dt_s"], model["memo_decay"] = np.nan, 0.0
     return entries, parts
 
 
