@@ -17,6 +17,7 @@ from bms_service.pipeline.state.archive import Parts, records_of
 # Version 1 could be wrong by far more than it said, most of all on LFP. So its figures stand, but
 # are held no more firmly than this.
 SOC_SIGMA, FLAT_SOC_SIGMA, CAPACITY_SIGMA, OFFSET_SIGMA_C = 0.02, 0.1, 0.05, 0.004
+EKF_SOC_SIGMA = 0.005
 
 
 def learned_profile(entry: dict[str, Any], parts: Parts) -> Profile | None:
@@ -39,7 +40,9 @@ def learned(entry: dict[str, Any], parts: Parts) -> Record:
         "anchored": profile is not None or slow["capacity"]["topped"],
     }
     if cell["guard"]["clock"]["count"]:
-        least = FLAT_SOC_SIGMA if chemistry == "lfp" else SOC_SIGMA
+        # The plain EKF would jump by points on a looser start, as it lacks its RC currents.
+        least = EKF_SOC_SIGMA if entry["setup"]["estimator"] == "ekf" else SOC_SIGMA
+        least = FLAT_SOC_SIGMA if chemistry == "lfp" else least
         values |= {"soc": belief["soc"], "soc_sigma": max(belief["soc_sigma"], least)}
     if belief["offset_known"]:
         sigma_a = math.hypot(

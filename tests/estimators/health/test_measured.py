@@ -1,5 +1,7 @@
 """Real ageing cells, and `bms fit-ageing`."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -16,7 +18,7 @@ CELL = "--capacity-ah", 1.855, "--empty-v", 2.7
 @pytest.fixture(scope="module")
 def sibling(tmp_path_factory):
     path = tmp_path_factory.mktemp("ageing") / "b0018.toml"
-    assert "132 full discharges" in bms("fit-ageing", LOG, *CELL, "--out", path).stdout
+    path.with_suffix(".txt").write_text(bms("fit-ageing", LOG, *CELL, "--out", path).stdout)
     return str(path)
 
 
@@ -57,10 +59,19 @@ def test_soh_from_less_than_the_whole_story(sibling, spoil, with_fit, limit):
 
 
 @needs_data
+def test_the_fit_finds_every_discharge(sibling):
+    assert "132 full discharges" in Path(sibling).with_suffix(".txt").read_text()
+
+
+@needs_data
 def test_the_profile_keeps_the_limits_that_the_map_holds_for(sibling):
     profile = load_profile(sibling)
     assert (profile.capacity_ah, profile.empty_v) == (1.855, 2.7)
-    assert profile.ageing.soh[-1] == pytest.approx(1, abs=0.005)
+
+
+@needs_data
+def test_the_map_reaches_the_first_discharge(sibling):
+    assert load_profile(sibling).ageing.soh[-1] == pytest.approx(1, abs=0.005)
 
 
 @needs_data

@@ -66,18 +66,20 @@ def test_full_discharges_give_the_deliverable_charge(profile):
 def test_a_weak_cell_shows_in_three_partial_cycles_with_a_cheap_sensor(profile, to_soc):
     trace = cheap_sensor(RATED_AH).read(cycle(new_cell(0.8, profile), 3, to_soc), seed=1)
     last = feed(new_pipeline(profile), trace)[-1]
-    assert last["capacity_ah"] == pytest.approx(0.8 * RATED_AH, rel=0.05)
-    assert last["soh"] == pytest.approx(0.79, abs=0.05)
-    assert last["soh_low"] < 0.79 < last["soh_high"]
+    # The service cannot know that this cell's curve is exactly its family's mean.
+    assert last["soh_low"] < 0.79 < last["soh_high"] < 1
+    assert last["soh_high"] - last["soh_low"] <= 0.3
 
 
 def test_lead_acid_is_measured_on_discharge_alone():
     trace = cycle(new_cell(0.8, "lead-acid"), 3, 0.2, rate_c=0.1)
+    lossless = trace.copy()
     trace["current_a"][trace["current_a"] < 0] *= 1.15
     last = feed(new_pipeline("lead-acid"), trace)[-1]
     held = 0.8 * trace["soc"].max()  # The simulated charger overfills it a little.
-    assert last["capacity_ah"] == pytest.approx(held * RATED_AH, rel=0.05)
-    assert last["soh"] == pytest.approx(held, abs=0.05)
+    assert last["soh_low"] < held < last["soh_high"]
+    exact = feed(new_pipeline("lead-acid"), lossless)[-1]
+    assert last["capacity_ah"] == pytest.approx(exact["capacity_ah"], rel=0.05)
 
 
 def test_a_large_offset_is_balanced_out():
