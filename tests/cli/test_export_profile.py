@@ -1,5 +1,6 @@
 """`bms export-profile`."""
 
+import json
 import shutil
 from typing import get_args
 
@@ -87,7 +88,8 @@ def test_the_version_2_sample_gives_its_profile(tmp_path):
     folder = shutil.copytree(STORED / "v2" / "state", tmp_path / "state")
     command(tmp_path / "mine.toml", state_dir=folder)
     profile = load_profile(tmp_path / "mine.toml")
-    assert profile.capacity_ah == pytest.approx(2.7, rel=0.03)
+    stored = json.loads((STORED / "v2" / "expected.json").read_text())["cells"]["learner/1"]
+    assert profile.capacity_ah == pytest.approx(stored["capacity_ah"], rel=0.001)
     assert ocv_error_v(profile, load_profile(STORED / "v2" / "profile.toml")) < 0.015
 
 
