@@ -90,7 +90,13 @@ def test_the_version_2_sample_gives_its_profile(tmp_path):
     profile = load_profile(tmp_path / "mine.toml")
     stored = json.loads((STORED / "v2" / "expected.json").read_text())["cells"]["learner/1"]
     assert profile.capacity_ah == pytest.approx(stored["capacity_ah"], rel=0.001)
-    assert ocv_error_v(profile, load_profile(STORED / "v2" / "profile.toml")) < 0.015
+    truth = load_profile(STORED / "v2" / "profile.toml")
+    drawn_ah = np.linspace(0.3, 2.1, 13)
+    found_v, true_v = (
+        np.interp(1 - drawn_ah / capacity_ah, each.curves.soc, each.curves.ocv_v)
+        for each, capacity_ah in ((profile, profile.capacity_ah), (truth, 2.7))
+    )
+    assert np.abs(found_v - true_v).mean() < 0.015
 
 
 @pytest.mark.parametrize(
