@@ -83,7 +83,7 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
         repeats
     )
     if prior.step_soc > 0 and not prior.fitted:  # On a plateau, only a count can size the cell.
-        evidence /= 1 + mixture.gap_variance / ANCHORED_SIGMA**2
+        evidence /= 1 + mixture.gap_variance / (2 * ANCHORED_SIGMA) ** 2
     mixture.visits[band] += seen.moved / (2 * BAND)
 
     mixture.unforgotten += seen.moved / (CURVE_MEMORY if prior.learns else UNLEARNED_MEMORY)
