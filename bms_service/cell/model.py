@@ -11,7 +11,7 @@ ZERO_C_K = 273.15
 REFERENCE_K = ZERO_C_K + 25
 TAPER_C = {"lfp": 0.2, "lead-acid": 0.025}
 """A cell that takes more current than this is not yet full. For other chemistries it is 0.1."""
-CHARGED_V = {"lfp": 3.4, "lead-acid": 14.05, "lto": 2.62}
+CHARGED_V = {"lfp": 3.41, "lead-acid": 14.05, "lto": 2.62}
 """Past the top knee: chargers that stop anywhere above this fill the cell."""
 LOW_CHARGER = 0.988
 """Chargers and cheap sensors err by this much."""

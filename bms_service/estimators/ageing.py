@@ -79,4 +79,6 @@ def _report(
         landmarks.shift(slow.mixture, CAPACITY, (implied - known.capacity) / 4)
     narrow = capacity.high - capacity.low < MEASURED_WIDTH * capacity.middle
     if evident and (narrow or not flat or ageing.capacity_ah > 0):
-        ageing.capacity_ah = max(capacity.middle, health.delivered) * model.capacity_ah
+        ageing.capacity_ah = (
+            max(capacity.middle, health.delivered, ageing.soh_low) * model.capacity_ah
+        )

@@ -15,11 +15,14 @@ from bms_service.estimators.counting import counter as counting
 from bms_service.estimators.counting import cutoff, full_charge, rest
 from bms_service.estimators.health import discharge, readings
 from bms_service.estimators.signals import Ageing, Belief, Step
+from bms_service.estimators.soc.guess import keeps_weight
 from bms_service.estimators.state import Gauge, Priors, Slow
 from bms_service.jit import Record, inlined, kernel
 
 REFUTED_SIGMAS = 3.0
 """A given SoC that the first voltage rules out by this much is dropped."""
+REFUTED_BINS, REFUTED_SHARE, REFUTED_SOC = 2, 0.04, 0.2
+"""So is a count that this many bins exceed by this share of the voltage, above the lower knee."""
 KNOWN_OFFSET_C, KNOWN_SCALE = 0.005, 0.1
 """The sigmas below which the offset and the resistance are reported."""
 TOP_KNEE_SOC, TOP_KNEE_V = 0.9, 0.025
@@ -27,6 +30,8 @@ TOP_KNEE_SOC, TOP_KNEE_V = 0.9, 0.025
 HELD = 0.999
 """A charger is holding a full cell for as long as the voltage keeps this share of its peak."""
 RECHARGE_C = 0.02
+RESTING_C = 0.005
+LEAST_WIDTH = 0.005
 MOST_STRANDED = 0.1
 """A cut-off under a load or a cold that strands more than this says nothing of the capacity."""
 REVISION, EASING_HOURS = 0.02, 0.2
@@ -47,7 +52,9 @@ def start(
     counter, mixture, prior = gauge.counter, slow.mixture, priors.cell
     soc, sigma = first_sample.locate(model, step)
     if abs(guess - soc) < REFUTED_SIGMAS * math.hypot(sigma, guess_sigma):
-        soc, sigma = guess, guess_sigma
+        # A rough guess gives way where the voltage will soon know as much. A stored SoC stands.
+        stands = mixture.memory.soc_sigma > 0 or keeps_weight(model, guess, guess_sigma)
+        soc, sigma = guess, guess_sigma if stands else 2 * sigma
     else:  # The filter goes on to weigh this same voltage, which must not count twice.
         sigma = min(prior.tuning.start_widening * sigma, sigma + prior.tuning.start_margin)
     counting.start(counter, model, step)
@@ -140,7 +147,10 @@ def settle(
 
     _anchor(gauge, slow, priors, model, step, voltage_v)
     counting.open_bin(counter)
-    if math.isnan(mixture.depth):  # Rounding has broken every hypothesis.
+    gauge.refuted = (gauge.refuted + 1) * (sound and _rules_out(gauge, model, step))
+    # Rounding has broken every hypothesis, or the cell has been swapped for a fuller one.
+    if math.isnan(mixture.depth) or gauge.refuted >= REFUTED_BINS:
+        gauge.refuted = 0
         start(gauge, slow, priors, model, step, math.nan, 0.0)
     refresh(gauge, slow, priors, model)
     if step.gap or step.full or gauge.at_cutoff:
@@ -153,6 +163,16 @@ def settle(
 
 
 @kernel
+def _rules_out(gauge: Gauge, model: Record, step: Step) -> bool:
+    """Whether a working cell's voltage is far too high for its SoC. A load only ever lowers it."""
+    high = max(gauge.known.soc.high, REFUTED_SOC)
+    margin_v = 2 * lookup(model.ocv_sigma_v, high) + lookup(model.hysteresis_v, high)
+    highest_v = ocv(model, high) + max(margin_v, REFUTED_SHARE * model.full_v)
+    working = min(gauge.counter.rate, gauge.counter.rc_rate[2]) >= 0 and not step.gap
+    return step.voltage_v > highest_v and working and high < TOP_KNEE_SOC
+
+
+@kernel
 def _near_empty(slow: Slow, priors: Priors, model: Record, left: float, strain: float) -> None:
     """This share of the capacity is left above the cut-off, and the load strands more below it."""
     stranded = priors.cell.tuning.cutoff_hours * strain
@@ -162,10 +182,23 @@ def _near_empty(slow: Slow, priors: Priors, model: Record, left: float, strain: 
 
 
 @kernel
+def _repeats(gauge: Gauge) -> bool:
+    """A resting cell's steady voltage is no news, so it is weighed ever more seldom."""
+    seen = gauge.counter.bin
+    resting = seen.moved < RESTING_C * seen.hours
+    gauge.rest_hours = (gauge.rest_hours + seen.hours) * resting
+    steady = abs(seen.voltage_v - gauge.weighed_v) < (1 - HELD) * seen.voltage_v
+    if steady and 1 < gauge.rest_hours < 2 * gauge.weighed_hours:
+        return True
+    gauge.weighed_hours, gauge.weighed_v = gauge.rest_hours, seen.voltage_v
+    return False
+
+
+@kernel
 def _readable(gauge: Gauge, priors: Priors, model: Record) -> bool:
     """Whether the bin's voltage tells more of SoC than of how the cell was charged."""
     seen, known, soc = gauge.counter.bin, gauge.known, gauge.known.soc.middle
-    if gauge.full_charge.vetoed:
+    if gauge.full_charge.vetoed or _repeats(gauge):
         return False
     charging = known.offset - min(seen.rc_rate[1], seen.rc_rate[2])
     if priors.cell.charge_loss > 0:
@@ -242,8 +275,8 @@ def publish(gauge: Gauge, model: Record, belief: Belief) -> None:
     drawn = (since.charge - known.offset * since.hours) * gauge.per_capacity * (not belief.full)
     unsure = 2 * (since.fault_charge + known.offset_sigma * since.hours)
     belief.soc = min(max(known.soc.middle + gauge.easing_soc - drawn, 0.0), 1.0)
-    belief.soc_low = min(max(known.soc.low - drawn - unsure, 0.0), belief.soc)
-    belief.soc_high = max(min(known.soc.high - drawn + unsure, 1.0), belief.soc)
+    belief.soc_low = min(max(known.soc.low - drawn - unsure, 0.0), belief.soc, 1 - LEAST_WIDTH)
+    belief.soc_high = max(min(known.soc.high - drawn + unsure, 1.0), belief.soc, LEAST_WIDTH)
     belief.soc_sigma = (known.soc.high - known.soc.low) / 4
     for k in range(PAIRS):
         belief.rc_current_a[k] = (counter.rc_rate[k] - known.offset) * model.capacity_ah

@@ -33,6 +33,10 @@ class Gauge(Struct):
     peak_v: float  # Of this spell at full.
     full_time_s: float  # When the cell, or its string, was last full.
     habit: Habit
+    rest_hours: float  # How long the cell has rested, and how long it had when last weighed.
+    weighed_hours: float
+    weighed_v: float
+    refuted: int  # Bins in a row whose voltage alone has ruled this SoC out.
     learning: int  # An index into the estimate's choices for that field.
     curve_learned: bool
 

@@ -8,6 +8,7 @@ from bms_service.estimators.cell.mixture import Mixture, moments, normalise
 from bms_service.estimators.cell.predict import bound
 from bms_service.estimators.cell.prior import Prior
 from bms_service.estimators.cell.starts import anchor
+from bms_service.estimators.cell.voltage import STALE_HOURS
 from bms_service.jit import Record, kernel
 
 FULL_SIGMA = 0.003
@@ -18,6 +19,7 @@ CLOSURE_HOURS = 3.0
 SETTLED_SIGMA, SETTLED_CLOSURES = 0.0007, 3
 """LFP's curve and capacity are started afresh at each full charge until the offset is known this
 well, or for this many."""
+WORN, REGAINED = 0.85, 1.12
 BREAKS = 2
 """After more broken counts in a row than this, only a closure may teach the offset."""
 ROUGHNESS_SHARE, MOST_ROUGHNESS = 0.2, 30.0
@@ -50,7 +52,12 @@ def take_full(
     past.unbroken *= mixture.breaks > BREAKS
     if own:
         past.hysteresis = 1.0
+    # A cell that was taken for worn and then gave far more was misjudged, curve and all.
+    believed, mixture.cycle_capacity = mixture.cycle_capacity, moments(mixture, CAPACITY)[0]
+    if 0 < believed < WORN and mixture.cycle_capacity > REGAINED * believed:
+        mixture.memory.capacity_ah, mixture.anchored = 0.0, False
     if not mixture.anchored:
+        mixture.cycle_capacity = 0.0
         anchor(mixture, prior, model, depth, sigma)
         return
 
@@ -107,6 +114,7 @@ def _judge_count(mixture: Mixture, prior: Prior, depth: float, sigma: float, hou
 def take_cutoff(mixture: Mixture, left: float, sigma: float) -> None:
     """The cell has reached its cut-off, with about this share of its charge left in it."""
     mixture.settled |= mixture.anchored
+    stale = mixture.past.counted_hours / (mixture.past.counted_hours + STALE_HOURS)
     held = OFFSET if mixture.past.unbroken > 0 else SIZE
     for one in mixture.hypotheses:
         if one.weight > 0:
@@ -114,7 +122,9 @@ def take_cutoff(mixture: Mixture, left: float, sigma: float) -> None:
             mixture.work.sensitivity[DEPTH], mixture.work.sensitivity[CAPACITY] = 1.0, left - 1
             miss = (1 - left) * one.mean[CAPACITY] - one.mean[DEPTH]
             noise = (sigma * one.mean[CAPACITY]) ** 2
-            one.covariance[CAPACITY, CAPACITY] += 0.1 * max(miss**2 - noise, 0.0)
+            unexplained = 0.1 * max(miss**2 - noise, 0.0)
+            one.covariance[CAPACITY, CAPACITY] += (1 - stale) * unexplained
+            one.covariance[DEPTH, DEPTH] += stale * unexplained
             one.log_weight += ekf.update(one, mixture.work, miss, noise, held, 1.0)
             bound(one)
     normalise(mixture)

@@ -34,6 +34,8 @@ ANCHORED_SIGMA = 0.03
 """While the depth is known this well, it is a count from full."""
 CURVE_MEMORY, UNLEARNED_MEMORY = 300.0, 4.0
 """The charge over which a learned curve is forgotten, and the same with `learn = false`."""
+ANSWERED = 0.5
+"""Steps of current must explain this share of the voltage's own steps, to measure resistance."""
 MISFIT_CHARGE = 0.1
 """The size of the model's error is followed over this much charge."""
 
@@ -51,7 +53,7 @@ class Mixture(Struct):
     unforgotten: float  # Charge since the curve was last aged.
     roughness: float  # How much more variance the count has than the tuning says, as a share.
     last_miss: float  # Of the count at the last closure, in sigmas.
-    surprise: float
+    cycle_capacity: float  # As it was believed at the last full charge.
     past: Conditions
     visits: Annotated[Singles, BANDS]  # How often each band of depth has been cycled through.
     memory: Learned  # From an earlier run, if its capacity is not 0.
@@ -78,17 +80,18 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
 
     # The model errs alike in every cycle, so a depth that is visited again is little news.
     band = min(max(int(mixture.depth / BAND), 0), BANDS - 1)
-    repeats = 1 + mixture.visits[band]
-    evidence = tuning.evidence / repeats**tuning.repeat_power + mixture.surprise / math.sqrt(
-        repeats
-    )
+    evidence = tuning.evidence / (1 + mixture.visits[band]) ** tuning.repeat_power
     if prior.step_soc > 0 and not prior.fitted:  # On a plateau, only a count can size the cell.
         evidence /= 1 + mixture.gap_variance / (2 * ANCHORED_SIGMA) ** 2
     mixture.visits[band] += seen.moved / (2 * BAND)
 
     mixture.unforgotten += seen.moved / (CURVE_MEMORY if prior.learns else UNLEARNED_MEMORY)
+    # Noise in the current makes steps that the voltage does not answer.
+    answered = seen.step_voltage**2 > ANSWERED * seen.step_square * (
+        seen.step_fast + seen.step_slow
+    )
     # Near empty, a step of current also moves the voltage along the knee.
-    stepped = seen.step_fast + seen.step_slow > 0 and not seen.suspect
+    stepped = answered and not seen.suspect
     stepped &= mixture.depth < 0.85 * mixture.hypotheses[mixture.best].mean[CAPACITY]
     misfit = 0.0
     for one in mixture.hypotheses:
@@ -106,8 +109,6 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
         bound(one)
     mixture.unforgotten *= mixture.unforgotten <= 0.05
     if readable:
-        # When every hypothesis fits badly, the one that fits least badly must gain quickly.
-        mixture.surprise = tuning.surprise * min(max(misfit * past.misfit / 2 - 1, 0.0), 1.0)
         share = min(seen.moved / MISFIT_CHARGE, 1.0)
         past.misfit = min(max(past.misfit * (1 + share * (misfit - 1)), 1.0), 100.0)
     _merge(mixture)

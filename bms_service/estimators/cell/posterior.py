@@ -51,6 +51,8 @@ def _adrift(known: Posterior, mixture: Mixture, prior: Prior, model: Record) -> 
     """Until a closure has checked the offset, SoC leans on the curve, and shares in its error."""
     tuning, soc = prior.tuning, min(max(1 - known.depth / known.capacity, 0.05), 0.95)
     curve = lookup(model.ocv_sigma_v, soc) / (ocv_slope(model, soc, 0.3) + 1e-6)
+    if prior.step_soc > 0:  # A plateau is flatter than that slope, and its hysteresis is large.
+        curve *= 2
     curve = min(tuning.adrift_curve * curve, MOST_ADRIFT)
     count = (
         tuning.adrift_offset * math.hypot(known.offset_sigma, 0.002) * mixture.past.counted_hours

@@ -78,7 +78,7 @@ def start(mixture: Mixture, prior: Prior, model: Record, soc: float, sigma: floa
     past.unsettled, past.misfit, past.counted_hours, past.unbroken = 1.0, 1.0, 1000.0, 0.0
     mixture.anchored = mixture.settled = False
     mixture.closures, mixture.deepest = 0, memory.deepest_ah / model.capacity_ah
-    mixture.gap_variance = mixture.fault_charge = mixture.surprise = 0.0
+    mixture.gap_variance = mixture.fault_charge = mixture.cycle_capacity = 0.0
     r0, r1, r2, r3 = resistances(model, 0.5, 25.0)
     for index in range(HYPOTHESES):
         one, guess = mixture.hypotheses[index], prior.guesses[index]

@@ -22,18 +22,14 @@ class Tuning(Struct):
     start_widening: float = 2.5  # On the sigma of an SoC that was read from one voltage.
     start_margin: float = 0.05  # The most that this adds.
     # The profile's curve is that of a cell at rest. Under load, diffusion...
-    lag_hours: float = 0.025  # makes it run ahead of the count by this much of the current,
-    blur_hours: float = 0.012  # blurs it,
+    lag_hours: float = 0.025  # makes it run ahead of the count by this much of the current
     cutoff_hours: float = 0.022  # and leaves this much in the cell at the cut-off.
     # The voltage error that lasts for `error_span` of charge, as shares of...
     error_span: float = 0.1
     error_residual: float = 1.1  # the profile's residual,
-    error_curve: float = 0.0  # its OCV's sigma,
     error_drop: float = 0.23  # the resistive drop,
     error_hysteresis: float = 1.2  # hysteresis, between its branches,
-    error_bend: float = 0.9  # the curve's bend across the spread of SoC,
-    error_cold: float = 0.003  # its slope, per degree below the profile's temperatures,
-    error_warm: float = 2e-5  # and the voltage, per degree above them.
+    error_cold: float = 0.003  # and the OCV's slope, per degree below the profile's tables.
     # The error that is new in each bin.
     noise_residual: float = 0.25
     noise_drop: float = 0.11
@@ -41,8 +37,7 @@ class Tuning(Struct):
     wide_sigma: float = 0.02  # A wider spread of SoC is narrowed before it is linearised.
     # The weight of a bin's likelihood among the hypotheses...
     evidence: float = 0.5
-    repeat_power: float = 0.55  # which falls by this power of the visits to its depth,
-    surprise: float = 0.8  # and gains this while all of them fit badly.
+    repeat_power: float = 0.55  # which falls by this power of the visits to its depth.
     occam: float = 0.1  # The errors above are generous, so a vague prediction is spared most blame.
     # The least sigma of the capacity: always, per C of usual load, and with no deep discharge.
     floor: float = 0.013
@@ -64,15 +59,11 @@ FITTED = {
     "start_margin": 0.2,
     "adrift_offset": 0.9,
     "lag_hours": 0.0,
-    "blur_hours": 0.0,
     "error_span": 0.03,
     "error_residual": 0.8,
-    "error_curve": 0.37,
     "error_drop": 0.03,
     "error_hysteresis": 0.5,
-    "error_bend": 1.5,
     "error_cold": 0.0006,
-    "error_warm": 6e-5,
     "noise_residual": 0.3,
     "noise_drop": 0.065,
     "step_noise": 0.03,

@@ -35,6 +35,8 @@ PLACING = (DEPTH, LAG, CAPACITY, STEP)
 NODES = ((-2.857, 0.011257), (-1.3556, 0.222076), (1.3556, 0.222076), (2.857, 0.011257))
 """Gauss-Hermite quadrature of five points, without the middle one."""
 GRID = 24
+LEAST_SPREAD = 0.004
+"""A bin spans about this much SoC, however well its place is known."""
 LOST_SIGMAS, LOST_CHARGE = 3.0, 0.2
 """A voltage that is this far off, while this much charge moves, is no error of the model's."""
 STALE_HOURS = 48.0
@@ -67,7 +69,7 @@ def weigh_voltage(
     # Where on the curve the cell is, and how surely.
     expected, by_depth, by_capacity, by_step = position(one, prior, depth + x[LAG] * slow_rate)
     gradient = (by_depth, by_depth * slow_rate, by_capacity, by_step)
-    spread = (0.003 + tuning.blur_hours * abs(slow_rate) * min(max(expected, 0.2), 0.7)) ** 2
+    spread = LEAST_SPREAD**2
     for i in range(4):
         for k in range(4):
             spread += gradient[i] * gradient[k] * p[PLACING[i], PLACING[k]]
@@ -91,16 +93,13 @@ def weigh_voltage(
     # The model's error: the part that lasts, and the part that is new in each bin.
     residual_v, curve_v = lookup(model.residual_v, soc), lookup(model.ocv_sigma_v, soc)
     colder = max(model.temperature_c[0] - past.temperature_c, 0.0)
-    warmer = max(past.temperature_c - model.temperature_c[model.temperatures - 1], 0.0)
     lasting = (
         (tuning.error_residual * residual_v) ** 2
         + tuning.error_drop**2 * (drop_v**2 + (2 * x[SLOW] * slow_v) ** 2)
         + (tuning.error_hysteresis * hysteresis_v * past.unsettled) ** 2
-        + tuning.error_bend**2 * bend
+        + bend
         + (rise_v / 2) ** 2
-        + (tuning.error_curve * curve_v) ** 2
         + (tuning.error_cold * colder * slope) ** 2
-        + (tuning.error_warm * warmer * model.full_v) ** 2
     )
     noise = (tuning.noise_residual * residual_v) ** 2 + (tuning.noise_drop * drop_v) ** 2 + bend
     noise *= 1 + 0.003 / seen.hours  # A bin of a few seconds averages less.

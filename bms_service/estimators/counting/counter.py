@@ -41,6 +41,7 @@ class Bin(Struct):
     step_voltage: float  # Sums of voltage, fast and slow drop, each times the whole drop's step.
     step_fast: float
     step_slow: float
+    step_square: float  # Of the voltage's own steps.
     steps: float
     suspect: bool
     voltage_suspect: bool
@@ -79,7 +80,7 @@ def open_bin(counter: Counter) -> None:
     new = counter.bin
     new.hours = new.charge = new.moved = new.voltage_v = new.rate = new.scatter = 0.0
     new.read_charge = new.count_variance = new.charging = new.fault_charge = 0.0
-    new.step_voltage = new.step_fast = new.step_slow = new.steps = 0.0
+    new.step_square = new.step_voltage = new.step_fast = new.step_slow = new.steps = 0.0
     new.suspect = new.voltage_suspect = False
     for k in range(PAIRS):
         new.rc_rate[k] = 0.0
@@ -118,6 +119,7 @@ def count(counter: Counter, model: Record, step: Step) -> bool:
         sums.step_voltage += (counter.voltage_v - step.voltage_v) * (fast_v + slow_v)
         sums.step_fast += fast_v * (fast_v + slow_v)
         sums.step_slow += slow_v * (fast_v + slow_v)
+        sums.step_square += (counter.voltage_v - step.voltage_v) ** 2
         sums.steps += 1
     charging = counter.offset - counter.rc_rate[1]
     if charging > 0:

@@ -84,7 +84,7 @@ def report(health: Health, ageing: Ageing) -> None:
     for index in SIBLING, COUNT:
         kind = track.kinds[index]
         reach = 1.96 * math.hypot(kind.bias, tracking.FADE_SIGMA * (kind.retention - retention))
-        if kind.gain > 0 and 2 * reach < width:
+        if kind.gain > 0 and reach < width:
             middle, width, since = kind.gain * retention, 2 * reach, 0.0
             low, high = middle - reach, middle + reach
             if index == SIBLING and kind.gain > 1:

@@ -21,7 +21,7 @@ IN_USE_CYCLES = 3.0
 FADE_SIGMA = 0.2
 """An indirect reading can misjudge the fade by this share of it."""
 LEVEL_WALK = 0.002
-PACE_WALK, LEAST_PACE_WALK = 0.08, 1e-5
+PACE_WALK, LEAST_PACE_WALK = 0.06, 2e-5
 """Per root cycle: of retention, and of its loss in a cycle, as a share of that and at least."""
 USUAL_PACE, PACE_SIGMA, SIBLING_PACE_SIGMA = 5e-4, 1.2, 0.35
 """The loss in a cycle, and the sigma of its logarithm without and with a sibling's."""

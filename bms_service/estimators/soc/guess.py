@@ -35,20 +35,17 @@ def refute_guess(model: Record, step: Step, guess: float, sigma: float) -> tuple
 
 
 @kernel
-def weigh_guess(model: Record, step: Step, guess: float, sigma: float) -> tuple[float, float]:
-    """As `refute_guess`, but a guess loses its weight where voltage will soon know as much.
-
-    It keeps it on the plateau of LFP, with a generic profile, and if it was measured.
-    """
-    soc, sigma = refute_guess(model, step, guess, sigma)
+def keeps_weight(model: Record, soc: float, sigma: float) -> bool:
+    """A guess does on the plateau of LFP, with a generic profile, and if it was measured."""
     settled_v = math.hypot(lookup(model.ocv_sigma_v, soc), lookup(model.hysteresis_v, soc))
-    if (
-        soc == guess
-        and sigma > MEASURED_SIGMA
-        and settled_v < Z95 * sigma * ocv_slope(model, soc, SLOPE_REACH)
-    ):
-        return soc, UNKNOWN_SIGMA
-    return soc, sigma
+    return sigma <= MEASURED_SIGMA or settled_v >= Z95 * sigma * ocv_slope(model, soc, SLOPE_REACH)
+
+
+@kernel
+def weigh_guess(model: Record, step: Record, guess: float, sigma: float) -> tuple[float, float]:
+    """As `refute_guess`, but a guess loses its weight where voltage will soon know as much."""
+    soc, sigma = refute_guess(model, step, guess, sigma)
+    return soc, sigma if soc != guess or keeps_weight(model, soc, sigma) else UNKNOWN_SIGMA
 
 
 @kernel
