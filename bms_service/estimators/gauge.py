@@ -1,4 +1,4 @@
-"""The fuel gauge, and the default SoC estimator.
+"""The default SoC estimator, `joint-ekf`. It also runs beneath every other.
 
 `count` sees every sample, and is cheap. Once for each charge bin, and at a full charge, a cut-off
 or a gap, `settle` runs the slow estimators: the cell's, and then that of its health.
@@ -8,7 +8,7 @@ import math
 
 from bms_service.cell.circuit import arrhenius, lookup, ocv, resistances, soc_at
 from bms_service.cell.model import PAIRS
-from bms_service.estimators import ageing as slower
+from bms_service.estimators import ageing as ageing_review
 from bms_service.estimators.cell import first_sample, gaps, landmarks, posterior, starts
 from bms_service.estimators.cell import mixture as cell
 from bms_service.estimators.counting import counter as counting
@@ -27,9 +27,10 @@ KNOWN_OFFSET_C, KNOWN_SCALE = 0.005, 0.1
 """The sigmas below which the offset and the resistance are reported."""
 TOP_KNEE_SOC, TOP_KNEE_V = 0.9, 0.025
 """This far above the OCV at this SoC, LFP's voltage depends on how it was charged."""
-HELD = 0.999
+HELD_PEAK_SHARE = 0.999
 """A charger is holding a full cell for as long as the voltage keeps this share of its peak."""
 RECHARGE_C = 0.02
+"""A charging current above this is no offset, and arms the cut-off again."""
 RESTING_C = 0.005
 LEAST_WIDTH = 0.005
 MOST_STRANDED = 0.1
@@ -51,7 +52,8 @@ def start(
     """Begin at this sample, from a given SoC unless that is NaN, and from the mixture's memory."""
     counter, mixture, prior = gauge.counter, slow.mixture, priors.cell
     soc, sigma = first_sample.locate(model, step)
-    if abs(guess - soc) < REFUTED_SIGMAS * math.hypot(sigma, guess_sigma):
+    guess_taken = abs(guess - soc) < REFUTED_SIGMAS * math.hypot(sigma, guess_sigma)
+    if guess_taken:
         # A rough guess gives way where the voltage will soon know as much. A stored SoC stands.
         stands = mixture.memory.soc_sigma > 0 or keeps_weight(model, guess, guess_sigma)
         soc, sigma = guess, guess_sigma if stands else 2 * sigma
@@ -68,7 +70,7 @@ def start(
     slow.health.discharging = gauge.full_charge.full = gauge.cutoff.emptied = False
     gauge.started, gauge.peak_v, gauge.full_charge.voltage_v = True, 0.0, step.voltage_v
     refresh(gauge, slow, priors, model)
-    if soc != guess or guess > 1 - full_charge.SHORTFALL:
+    if not guess_taken or guess > 1 - full_charge.SHORTFALL:
         _recognise(gauge, model, step)
         _anchor(gauge, slow, priors, model, step, step.voltage_v)
     unseen = math.hypot(RECHARGE_C + first_sample.RELAXING_C * worked, counter.rate / 2)
@@ -123,7 +125,7 @@ def settle(
             voltage_v = seen.voltage_v
 
     sound = not (seen.suspect or seen.voltage_suspect or seen.fault_charge > 0)
-    if gauge.at_cutoff and sound:
+    if gauge.at_cutoff and sound:  # Cold strands charge faster than it raises resistance.
         _near_empty(slow, priors, model, 0.0, gauge.cutoff.load * coldness**3)
         ended |= readings.take_cutoff(health, priors.health, model, known, gauge.cutoff)
     elif sound and health.curve.size > points and not priors.health.plateau:
@@ -138,7 +140,8 @@ def settle(
     broken = variance > readings.BRIDGED_SIGMA**2 or not sound
     ended = health.discharging and (ended or broken)
     if ended:
-        health.curve.size *= sound
+        if not sound:  # A faulty discharge is discarded.
+            health.curve.size = 0
         readings.end_discharge(health, priors.health, model, known)
     health.count.charge += change
     health.count.variance += variance
@@ -159,7 +162,7 @@ def settle(
         gauge.easing_soc += counted_soc - known.soc.middle
     eased = min(max(known.soc.middle + gauge.easing_soc, known.soc.low), known.soc.high)
     gauge.easing_soc = eased - known.soc.middle
-    slower.review(gauge, slow, priors, model, ageing, ended, not sound)
+    ageing_review.review(gauge, slow, priors, model, ageing, ended, not sound)
 
 
 @kernel
@@ -187,7 +190,7 @@ def _repeats(gauge: Gauge) -> bool:
     seen = gauge.counter.bin
     resting = seen.moved < RESTING_C * seen.hours
     gauge.rest_hours = (gauge.rest_hours + seen.hours) * resting
-    steady = abs(seen.voltage_v - gauge.weighed_v) < (1 - HELD) * seen.voltage_v
+    steady = abs(seen.voltage_v - gauge.weighed_v) < (1 - HELD_PEAK_SHARE) * seen.voltage_v
     if steady and 1 < gauge.rest_hours < 2 * gauge.weighed_hours:
         return True
     gauge.weighed_hours, gauge.weighed_v = gauge.rest_hours, seen.voltage_v
@@ -236,7 +239,7 @@ def _anchor(
     state, mixture = gauge.full_charge, slow.mixture
     if not state.full:
         gauge.peak_v = 0.0
-    elif voltage_v > HELD * gauge.peak_v or voltage_v >= model.float_v:
+    elif voltage_v > HELD_PEAK_SHARE * gauge.peak_v or voltage_v >= model.float_v:
         arrived, gauge.peak_v = gauge.peak_v == 0, max(gauge.peak_v, voltage_v)
         if arrived:
             rest.note_full(gauge.counter.rest, mixture.anchored)
@@ -247,7 +250,7 @@ def _anchor(
             readings.end_discharge(slow.health, priors.health, model, gauge.known)
         # SoH is counted from where this battery's charger ends.
         readings.restart_count(slow.health, True, 0.0, state.shortfall / 4)
-        gauge.full_time_s, step.full = step.time_s, True
+        gauge.full_time_s, step.full, gauge.cutoff.emptied = step.time_s, True, False
 
 
 @kernel

@@ -31,7 +31,7 @@ class Gauge(Struct):
     known: Posterior
     easing_soc: float  # The part of a revision that is not yet published.
     peak_v: float  # Of this spell at full.
-    full_time_s: float  # When the cell, or its string, was last full.
+    full_time_s: float  # When this cell was last full.
     habit: Habit
     rest_hours: float  # How long the cell has rested, and how long it had when last weighed.
     weighed_hours: float

@@ -4,6 +4,7 @@ import math
 
 from bms_service.estimators import gauge, memory
 from bms_service.estimators.cell import starts
+from bms_service.estimators.health import readings
 from bms_service.estimators.state import Priors, Slow
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.packs.shared_sensor import follow_string
@@ -48,9 +49,14 @@ def _restart(cell: Record, slow: Slow, priors: Priors, model: Record, misled: bo
         if cell.gauge.curve_learned:
             memory.remember(slow.mixture.memory, cell.gauge, slow, priors, model, cell.ageing)
         slow.mixture.memory.offset_sigma_a, cell.guess = 0.0, math.nan
+        counter.rest.weighed, slow.health.delivered = True, 0.0
     if misled or not cell.gauge.started:
         gauge.start(cell.gauge, slow, priors, model, step, cell.guess, cell.guess_sigma)
     elif not math.isnan(cell.guess):  # A user has set the SoC, and all else stands.
         uncounted = counter.bin.charge * cell.gauge.per_capacity
         starts.place(slow.mixture, cell.guess + uncounted, cell.guess_sigma)
+        cell.gauge.easing_soc = 0.0
+        if step.gap:  # Charge may have moved unseen, so no count may run across it.
+            readings.restart_count(slow.health, False, 0.0, 0.0)
+            slow.health.discharging, slow.mixture.past.offset_held = False, 1.5
         gauge.refresh(cell.gauge, slow, priors, model)

@@ -103,7 +103,7 @@ def cross(
     past = mixture.past
     mixture.gap_variance += variance
     if used * sigma > BREAKING_SIGMA or variance > (BREAKING_SIGMA / 2) ** 2:
-        past.unbroken = 1.5
+        past.offset_held = 1.5
     past.counted_hours += hours
     past.hysteresis = step_hysteresis(model, past.hysteresis, -used * shift)
     past.unsettled = min(past.unsettled + math.sqrt(variance) / model.hysteresis_span, 1.0)

@@ -46,8 +46,9 @@ class Workspace(Struct):
 @kernel
 def reset(one: Hypothesis, index: int, mean: float, sigma: float) -> None:
     """Forget what was known of one state."""
-    scale(one, index, 0.0, sigma**2)
-    one.mean[index] = mean
+    for other in range(SIZE):
+        one.covariance[index, other] = one.covariance[other, index] = 0.0
+    one.mean[index], one.covariance[index, index] = mean, sigma**2
 
 
 @kernel

@@ -44,12 +44,12 @@ def take_full(
     On arriving there, this also corrects what made the count miss.
     """
     past, sigma = mixture.past, math.hypot(sigma, FULL_SIGMA)
-    hours, broken = past.counted_hours, past.unbroken > 0
+    hours, broken = past.counted_hours, past.offset_held > 0
     closes = arrived and not broken and hours > CLOSURE_HOURS and mixture.gap_variance < 0.1**2
     past.counted_hours = mixture.gap_variance = 0.0
     # If every cycle has such a gap, the voltage alone would teach the same error again and again.
     mixture.breaks = 0 if closes else mixture.breaks + (arrived and broken)
-    past.unbroken *= mixture.breaks > BREAKS
+    past.offset_held *= mixture.breaks > BREAKS
     if own:
         past.hysteresis = 1.0
     # A cell that was taken for worn and then gave far more was misjudged, curve and all.
@@ -115,7 +115,7 @@ def take_cutoff(mixture: Mixture, left: float, sigma: float) -> None:
     """The cell has reached its cut-off, with about this share of its charge left in it."""
     mixture.settled |= mixture.anchored
     stale = mixture.past.counted_hours / (mixture.past.counted_hours + STALE_HOURS)
-    held = OFFSET if mixture.past.unbroken > 0 else SIZE
+    held = OFFSET if mixture.past.offset_held > 0 else SIZE
     for one in mixture.hypotheses:
         if one.weight > 0:
             ekf.clear(mixture.work)

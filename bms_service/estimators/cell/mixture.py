@@ -1,6 +1,7 @@
 """A Gaussian sum of hypotheses about one cell, stepped once for each charge bin.
 
-No hypothesis is ever adopted: their weights move as evidence comes, and can move back.
+Weights follow the evidence. A hypothesis that is ruled out or merged is dropped until the
+next start or anchor.
 """
 
 import math
@@ -70,7 +71,7 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
     settling = math.exp(-seen.moved / (2 * model.hysteresis_span))
     past.unsettled = max(1 - abs(past.hysteresis), past.unsettled * settling)
     past.counted_hours += seen.hours
-    past.unbroken -= seen.moved
+    past.offset_held -= seen.moved
 
     # A fault errs one way, so what it hides adds up in step.
     variance = seen.fault_charge * (seen.fault_charge + 2 * mixture.fault_charge)

@@ -1,4 +1,4 @@
-"""SoC and capacity as the whole mixture has them: a median and a 95 % interval, seldom even.
+"""SoC and capacity as the whole mixture has them: a median and a 95 % interval, often lopsided.
 
 The model errs alike in every cycle, while a filter takes each pass for news. So the intervals
 also hold the errors that no repetition can cure.

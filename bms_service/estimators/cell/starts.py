@@ -75,7 +75,7 @@ def recall(one: Hypothesis, prior: Prior, model: Record, memory: Learned) -> Non
 def start(mixture: Mixture, prior: Prior, model: Record, soc: float, sigma: float) -> None:
     """Begin at this SoC. Until a full charge, the hypotheses differ only in their offset."""
     past, memory = mixture.past, mixture.memory
-    past.unsettled, past.misfit, past.counted_hours, past.unbroken = 1.0, 1.0, 1000.0, 0.0
+    past.unsettled, past.misfit, past.counted_hours, past.offset_held = 1.0, 1.0, 1000.0, 0.0
     mixture.anchored = mixture.settled = False
     mixture.closures, mixture.deepest = 0, memory.deepest_ah / model.capacity_ah
     mixture.gap_variance = mixture.fault_charge = mixture.cycle_capacity = 0.0

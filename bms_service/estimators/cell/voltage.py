@@ -52,7 +52,7 @@ class Conditions(Struct):
     misfit: float  # The recent variance of the voltage error, over what was expected.
     offset: float  # The mean of all the hypotheses.
     counted_hours: float  # Since the last full charge.
-    unbroken: float  # The charge that must move, after a long gap, before the offset is taught.
+    offset_held: float  # The charge that must move, after a long gap, before the offset is taught.
 
 
 @kernel
@@ -116,7 +116,7 @@ def weigh_voltage(
     h[ERROR] = math.sqrt(past.misfit * lasting)
     error_v = seen.voltage_v - ocv_v - beside_v
     innovation_v = error_v - slope * (expected - soc) - h[ERROR] * x[ERROR]
-    held = FAST if seen.suspect else OFFSET if past.unbroken > 0 else SIZE
+    held = FAST if seen.suspect else OFFSET if past.offset_held > 0 else SIZE
     likelihood = ekf.update(one, work, innovation_v, noise, held, tuning.occam)
 
     excess_v = abs(error_v) - LOST_SIGMAS * math.sqrt(lasting + noise + (slope * sigma) ** 2)

@@ -46,6 +46,7 @@ def recognise(
     rest_v = step.voltage_v - state.polarisation_v * rate
     tapered, floating = rate <= model.taper_c, step.voltage_v >= model.float_v
     state.floated_s = state.floated_s + step.dt_s if tapered and floating else 0.0
+    state.vetoed &= state.floated_s < FLOAT_S
     stopped = last_v >= model.stop_v and max(4 * charging, model.taper_c) < last_charging < STOP_C
     stopped &= not step.gap
     full = (tapered and rest_v >= model.charged_v) or state.floated_s >= FLOAT_S or stopped

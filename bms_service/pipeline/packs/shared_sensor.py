@@ -35,6 +35,8 @@ def follow_string(
         other, known, read_a = peer.next_in_string, peer.gauge.known, peer.guard.current_a
         if not (peer.gauge.started and read_a != 0 and read_a in (cell.guard.current_a, last_a)):
             continue
+        if peer.stale:  # Its clock has stopped, so its last full charge would stay recent.
+            continue
         weight = 1 / (known.offset_sigma * peer.rated_ah + 1e-9) ** 2
         total, weighted_a = total + weight, weighted_a + weight * known.offset * peer.rated_ah
         since_s = peer.step.time_s - peer.gauge.full_time_s
