@@ -27,9 +27,12 @@ class Tuning(Struct):
     # The voltage error that lasts for `error_span` of charge, as shares of...
     error_span: float = 0.1
     error_residual: float = 1.1  # the profile's residual,
+    error_curve: float = 0.0  # its OCV's sigma,
     error_drop: float = 0.23  # the resistive drop,
     error_hysteresis: float = 1.2  # hysteresis, between its branches,
-    error_cold: float = 0.003  # and the OCV's slope, per degree below the profile's tables.
+    error_bend: float = 0.9  # the curve's bend across the spread of SoC,
+    error_cold: float = 0.003  # its slope, per degree below the profile's temperatures,
+    error_warm: float = 2e-5  # and the voltage, per degree above them.
     # The error that is new in each bin.
     noise_residual: float = 0.25
     noise_drop: float = 0.11
@@ -63,7 +66,10 @@ FITTED = {
     "error_residual": 0.8,
     "error_drop": 0.03,
     "error_hysteresis": 0.5,
+    "error_curve": 0.37,
+    "error_bend": 1.5,
     "error_cold": 0.0006,
+    "error_warm": 6e-5,
     "noise_residual": 0.3,
     "noise_drop": 0.065,
     "step_noise": 0.03,
