@@ -74,7 +74,7 @@ def resume(
     health.time_s = slow.reviewed_s = time_s
     health.usual.temperature_c, health.curve.resistance_scale = 25.0, 1.0
     health.usual.rate = learned.usual_load_a * per_ah
-    gauge.curve_learned = learned.curve_learned and priors.cell.learns
+    gauge.curve_learned = learned.curve_learned
     if priors.cell.learns:
         waiting = slower.NEEDS_DISCHARGE if learned.anchored else slower.NEEDS_FULL_CHARGE
         gauge.learning = slower.UP_TO_DATE if gauge.curve_learned else waiting

@@ -86,7 +86,8 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
         evidence /= 1 + mixture.gap_variance / (2 * ANCHORED_SIGMA) ** 2
     mixture.visits[band] += seen.moved / (2 * BAND)
 
-    mixture.unforgotten += seen.moved / (CURVE_MEMORY if prior.learns else UNLEARNED_MEMORY)
+    kept = prior.learns or mixture.memory.curve_learned
+    mixture.unforgotten += seen.moved / (CURVE_MEMORY if kept else UNLEARNED_MEMORY)
     # Noise in the current makes steps that the voltage does not answer.
     answered = seen.step_voltage**2 > ANSWERED * seen.step_square * (
         seen.step_fast + seen.step_slow

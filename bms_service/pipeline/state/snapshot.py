@@ -23,7 +23,7 @@ from bms_service.pipeline.state.tables import CellTables
 WORKING_VERSION = 1
 """Raise it when the working state changes its meaning but not its layout."""
 RESTATED_SIGMA = 0.5
-"""Of the change in SoH that another cut-off is reckoned to make."""
+"""Of the change in SoH that other limits are reckoned to make."""
 
 
 def _rows(tables: CellTables, number: int) -> dict[str, tuple[Pool, int]]:
@@ -48,7 +48,8 @@ def save_cells(tables: CellTables, numbers: list[int]) -> tuple[list[dict[str, A
         setup = tables.setup_of[number]
         entry: dict[str, Any] = {"setup": setup.identity, "rows": {"learned": index}}
         entry["working"] = WORKING_VERSION
-        if setup.learns:  # The record tells how the cell departs from this profile.
+        if setup.learns or tables.cells.rows[number]["gauge"]["curve_learned"]:
+            # The record tells how the cell departs from this profile.
             entry["base"] = profiles.setdefault(setup.packed, f"profile{len(profiles)}")
         for part, (pool, row) in _rows(tables, number).items():
             rows = chosen.setdefault(part, (pool, []))[1]
@@ -107,23 +108,24 @@ def restore_cell(
     learned = stored_learned(entry, parts) if old["capacity_ah"] else np.zeros(1, Learned.dtype)[0]
     if "configured" in changed:
         learned["curve_learned"], learned["step_ah"] = False, 0.0
-    if "empty_v" in changed:
-        _restate_soh(learned, tables, number, old["empty_v"])
+    if changed & {"empty_v", "full_v"}:
+        _restate_soh(learned, tables, number, old)
     if "capacity_ah" in changed:  # The evidence against the sensor was weighed by the old rating.
         cell["guard"]["wiring"]["unit_score"] = 0
     tables.resume(number, name, learned)
     return "configured" not in changed and bool(new["capacity_ah"] or not old["capacity_ah"])
 
 
-def _restate_soh(learned: Record, tables: CellTables, number: int, old_empty_v: float) -> None:
-    """SoH is the charge down to the cut-off, so another cut-off gives another SoH."""
+def _restate_soh(learned: Record, tables: CellTables, number: int, old: dict[str, Any]) -> None:
+    """SoH is the charge from full to the cut-off, so other limits give another SoH."""
     setup = tables.setup_of[number]
     model = tables.setups.table.rows[setup.row]["model"]
-    old_model = build_model(
-        tables.setups.configured(setup.settings), model["capacity_ah"], old_empty_v
-    )
+    profile = tables.setups.configured(setup.settings)
+    old_model = build_model(profile, model["capacity_ah"], old["empty_v"], old.get("full_v"))
     rate = learned["usual_load_a"] / model["capacity_ah"]
-    before, now = (1 - stranded(each, 1.0, rate, 25.0) for each in (old_model, model))
+    before, now = (
+        each["full_soc"] - stranded(each, 1.0, rate, 25.0) for each in (old_model, model)
+    )
     change_ah = learned["deliverable_ah"] * (now / before - 1)
     learned["deliverable_ah"] += change_ah
     learned["deliverable_low_ah"] += change_ah - 2 * RESTATED_SIGMA * abs(change_ah)
