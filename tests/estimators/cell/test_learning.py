@@ -75,11 +75,11 @@ def test_what_was_learned_outlives_a_restart_and_is_not_announced_again():
     assert announcements(stepped) == 0
 
 
-def test_turning_learning_off_goes_back_to_the_configured_profile():
+def test_turning_learning_off_keeps_what_was_learned():
     cells, later = string(), pipeline(0, learn=False)
     later.load(final(read(cycles(cells, 1)))[0].dump("pack"))
     rows = later.step(read(cycles(cells, 1)), True).estimates
-    assert (words(rows, "profile"), words(rows, "learning")) == (["generic"], ["off"])
+    assert (words(rows, "profile"), words(rows, "learning")) == (["learned"], ["off"])
 
 
 def test_learning_waits_for_a_faulty_sensor():
