@@ -10,6 +10,8 @@ from bms_service.estimators.state import Gauge, Priors, Slow
 from bms_service.jit import Record, kernel
 
 OFF, NEEDS_FULL_CHARGE, NEEDS_DISCHARGE, NEEDS_SENSOR_FIX, _, UP_TO_DATE = range(6)
+KNOWN_SCALE = 0.1
+"""The relative sigma below which the resistance is reported."""
 LEARNED_DEPTH = 0.25
 """The curve is the cell's own once a discharge from full has gone this deep."""
 MEASURED_WIDTH = 0.22
@@ -40,7 +42,7 @@ def review(
             NEEDS_SENSOR_FIX if faulty else UP_TO_DATE if gauge.curve_learned else waiting
         )
 
-    if known.fast_sigma < 0.1 * known.fast and not faulty:
+    if known.fast_sigma < KNOWN_SCALE * known.fast and not faulty:
         if slow.first_fast == 0 and (health.cycles > FIRST_CYCLES or health.time_s > FIRST_S):
             slow.first_fast = known.fast / (health.curve.resistance_growth or 1.0)
         if slow.first_fast > 0:
@@ -50,7 +52,9 @@ def review(
             health.curve.resistance_growth += share * (growth - health.curve.resistance_growth)
             ageing.resistance_growth_ratio = health.curve.resistance_growth
 
-    overdue = health.time_s > slow.reviewed_s + 86400 or health.cycles > slow.reviewed_cycles + 1
+    cycles = 1.0 if health.tracker.readings else 0.05  # A first discharge shows as it goes.
+    overdue = health.time_s > slow.reviewed_s + 86400
+    overdue |= health.cycles > slow.reviewed_cycles + cycles
     if ended or overdue or health.delivered > ageing.soh or health.tracker.time_s > slow.reviewed_s:
         slow.reviewed_s, slow.reviewed_cycles = health.time_s, health.cycles
         _report(gauge, slow, priors, model, ageing, ended)

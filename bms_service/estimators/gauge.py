@@ -9,6 +9,7 @@ import math
 from bms_service.cell.circuit import arrhenius, lookup, ocv, resistances, soc_at
 from bms_service.cell.model import PAIRS
 from bms_service.estimators import ageing as ageing_review
+from bms_service.estimators.ageing import KNOWN_SCALE
 from bms_service.estimators.cell import first_sample, gaps, landmarks, posterior, starts
 from bms_service.estimators.cell import mixture as cell
 from bms_service.estimators.counting import counter as counting
@@ -23,8 +24,8 @@ REFUTED_SIGMAS = 3.0
 """A given SoC that the first voltage rules out by this much is dropped."""
 REFUTED_BINS, REFUTED_SHARE, REFUTED_SOC = 2, 0.04, 0.2
 """So is a count that this many bins exceed by this share of the voltage, above the lower knee."""
-KNOWN_OFFSET_C, KNOWN_SCALE = 0.005, 0.1
-"""The sigmas below which the offset and the resistance are reported."""
+KNOWN_OFFSET_C = 0.005
+"""The sigma below which the offset is reported."""
 TOP_KNEE_SOC, TOP_KNEE_V = 0.9, 0.025
 """This far above the OCV at this SoC, LFP's voltage depends on how it was charged."""
 HELD_PEAK_SHARE = 0.999

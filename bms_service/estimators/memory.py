@@ -3,13 +3,13 @@
 import math
 
 from bms_service.cell.circuit import lookup, resistances
-from bms_service.estimators import ageing as slower
+from bms_service.estimators import ageing as ageing_review
 from bms_service.estimators.cell import hypothesis as ekf
 from bms_service.estimators.cell.curve import learned_ocv, position
 from bms_service.estimators.cell.hypothesis import CAPACITY, CURVE, FAST, KNOTS, SLOW, Hypothesis
 from bms_service.estimators.cell.learned import Learned
 from bms_service.estimators.cell.prior import KNOT_SOC, Prior
-from bms_service.estimators.gauge import KNOWN_OFFSET_C, KNOWN_SCALE
+from bms_service.estimators.gauge import KNOWN_OFFSET_C
 from bms_service.estimators.health import forecast, readings, tracker
 from bms_service.estimators.signals import Ageing
 from bms_service.estimators.state import Gauge, Priors, Slow
@@ -37,7 +37,7 @@ def remember(
             known.offset * rated_ah,
             known.offset_sigma * rated_ah,
         )
-    if known.fast_sigma < KNOWN_SCALE * known.fast:
+    if known.fast_sigma < ageing_review.KNOWN_SCALE * known.fast:
         learned.fast_ohm, learned.slow_ohm = known.fast * (r0 + r1), known.slow * (r2 + r3)
     learned.resistance_growth = slow.health.curve.resistance_growth
     learned.usual_load_a = slow.health.usual.rate * rated_ah
@@ -76,8 +76,10 @@ def resume(
     health.usual.rate = learned.usual_load_a * per_ah
     gauge.curve_learned = learned.curve_learned
     if priors.cell.learns:
-        waiting = slower.NEEDS_DISCHARGE if learned.anchored else slower.NEEDS_FULL_CHARGE
-        gauge.learning = slower.UP_TO_DATE if gauge.curve_learned else waiting
+        waiting = (
+            ageing_review.NEEDS_DISCHARGE if learned.anchored else ageing_review.NEEDS_FULL_CHARGE
+        )
+        gauge.learning = ageing_review.UP_TO_DATE if gauge.curve_learned else waiting
     if learned.resistance_growth > 0:
         ageing.resistance_growth_ratio = health.curve.resistance_growth = learned.resistance_growth
 

@@ -29,6 +29,7 @@ class Tuning(Struct):
     error_residual: float = 1.1  # the profile's residual,
     error_curve: float = 0.0  # its OCV's sigma,
     error_drop: float = 0.23  # the resistive drop,
+    error_chill: float = 0.003  # the same per degree below 25 C, where it is not linear,
     error_hysteresis: float = 1.2  # hysteresis, between its branches,
     error_bend: float = 0.9  # the curve's bend across the spread of SoC,
     error_cold: float = 0.003  # its slope, per degree below the profile's temperatures,

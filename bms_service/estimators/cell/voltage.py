@@ -94,9 +94,10 @@ def weigh_voltage(
     residual_v, curve_v = lookup(model.residual_v, soc), lookup(model.ocv_sigma_v, soc)
     colder = max(model.temperature_c[0] - past.temperature_c, 0.0)
     warmer = max(past.temperature_c - model.temperature_c[model.temperatures - 1], 0.0)
+    drop_share = math.hypot(tuning.error_drop, tuning.error_chill * max(25 - past.temperature_c, 0))
     lasting = (
         (tuning.error_residual * residual_v) ** 2
-        + tuning.error_drop**2 * (drop_v**2 + (2 * x[SLOW] * slow_v) ** 2)
+        + drop_share**2 * (drop_v**2 + (2 * x[SLOW] * slow_v) ** 2)
         + (tuning.error_hysteresis * hysteresis_v * past.unsettled) ** 2
         + tuning.error_bend**2 * bend
         + (tuning.error_curve * curve_v) ** 2

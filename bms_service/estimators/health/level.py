@@ -54,7 +54,9 @@ def take_capacity(health: Health, model: Record, capacity: Interval, flat: bool)
     below = min(UNSEEN_REACH * unseen, MOST_REACH) * capacity.middle
     above = below / 2
     if flat:  # Only the lower bend has sized the cell, and that error stays as the cell fades.
-        below = above = min(unseen, FLAT_REACH) * capacity.middle / retention
+        # A cell that seems nearly empty may hold more: only a cut-off bounds it from above.
+        above = FLAT_REACH * capacity.middle / retention
+        below = min(unseen * capacity.middle, above)
     level.middle = share * capacity.middle
     level.low = share * min(capacity.low, capacity.middle - below)
     level.high = share * max(capacity.high, capacity.middle + above)
