@@ -177,7 +177,7 @@ def _laboratory() -> Iterator[Entry]:
         ("calce_inr18650_20r", "li-ion", 2.0, False),
         ("ornl_leaf", "li-ion", 33.1, False),
         ("plett_a123", "lfp", 2.3, False),
-        ("kawakita_a123_26650", "lfp", 2.5, True),
+        ("kawakita_a123_26650", "lfp", 2.5, False),
         ("shi_lfp_plateau", "lfp", 1.2, True),
         ("sulzer_lead_acid_12v", "lead-acid", 17, False),
     ):

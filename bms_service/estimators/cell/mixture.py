@@ -37,6 +37,7 @@ CURVE_MEMORY, UNLEARNED_MEMORY = 300.0, 4.0
 """The charge over which a learned curve is forgotten, and the same with `learn = false`."""
 ANSWERED = 0.5
 """Steps of current must explain this share of the voltage's own steps, to measure resistance."""
+FIT_REACH_C = 4.0
 MISFIT_CHARGE = 0.1
 """The size of the model's error is followed over this much charge."""
 
@@ -84,6 +85,8 @@ def take_bin(mixture: Mixture, prior: Prior, model: Record, seen: Bin, readable:
     evidence = tuning.evidence / (1 + mixture.visits[band]) ** tuning.repeat_power
     if prior.step_soc > 0 and not prior.fitted:  # On a plateau, only a count can size the cell.
         evidence /= 1 + mixture.gap_variance / (2 * ANCHORED_SIGMA) ** 2
+    if prior.fitted:  # A fit's small errors hold only at the temperatures that it saw.
+        evidence /= 1 + (max(model.temperature_c[0] - past.temperature_c, 0.0) / FIT_REACH_C) ** 2
     mixture.visits[band] += seen.moved / (2 * BAND)
 
     kept = prior.learns or mixture.memory.curve_learned
