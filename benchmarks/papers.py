@@ -129,7 +129,7 @@ def real_hinf(folder: Path) -> None:
     for name in RUNS:
         cell, profile = CELLS[name], _fitted(name, folder)
         for scenario in ("mid", "bias"):
-            logs = [spoil(load(cell, f), scenario, cell.capacity_ah)[0] for f in cell.held_out]
+            logs = [spoil(load(cell, f), scenario, cell.capacity_ah)[0] for f in cell.further]
             means = [
                 np.mean([score(log, estimate(log, profile, e, None)) for log in logs], axis=0)
                 for e in OBSERVERS

@@ -21,23 +21,23 @@ from testbed.scenarios import CELLS, DATA, SCENARIOS, Cell
 
 DEFAULT = "joint-ekf"
 FITTED = CELLS | {
-    # No tuning and no built-in profile has seen this cell.
+    # No built-in profile has seen this cell.
     "LFP-26650": Cell(
         "kawakita_a123_26650",
         "lfp",
         2.52,
         fit=("dyn_20_25c", "dyn_10_m15c"),
         test=(),
-        held_out=("dyn_10_5c", "udds_25c"),
+        further=("dyn_10_5c", "udds_25c"),
     )
 }
 
 
-def _cases(names: list[str], held_out: bool) -> list[tuple[str, tuple[str, ...], str]]:
+def _cases(names: list[str], further: bool) -> list[tuple[str, tuple[str, ...], str]]:
     return [
         (name, files, scenario)
         for name in names
-        if (files := FITTED[name].held_out if held_out else FITTED[name].test)
+        if (files := FITTED[name].further if further else FITTED[name].test)
         for scenario in SCENARIOS
         # The lead-acid log has one row a minute as it is.
         if not (FITTED[name].chemistry == "lead-acid" and scenario.startswith("sparse"))
@@ -52,9 +52,9 @@ def report(names: list[str], default_only: bool, folder: Path) -> None:
     ) -> NDArray[np.float64]:
         return score_files(FITTED[name], files, scenario, fitted(name), estimator)
 
-    for held_out, title in (False, "Test files"), (True, "Held-out files"):
+    for further, title in (False, "Test files"), (True, "Further files"):
         heading(title, "Scenario", "Mean RMSE", "Worst file", "Coverage", "Mean width")
-        for name, files, scenario in _cases(names, held_out):
+        for name, files, scenario in _cases(names, further):
             each = scores(name, files, scenario)
             (rmse, coverage, width), worst = each.mean(axis=0), each[:, 0].max()
             row(name, scenario, f"{rmse:.2f}", f"{worst:.2f}", f"{coverage:.0f} %", f"{width:.1f}")
@@ -62,7 +62,7 @@ def report(names: list[str], default_only: bool, folder: Path) -> None:
         return
     others = [estimator for estimator in get_args(EstimatorName) if estimator != DEFAULT]
     heading("Test files: RMSE (coverage)", "Scenario", *(f"`{e}`" for e in others))
-    for name, files, scenario in _cases(names, held_out=False):
+    for name, files, scenario in _cases(names, further=False):
         means = [scores(name, files, scenario, estimator).mean(axis=0) for estimator in others]
         row(name, scenario, *(f"{rmse:.2f} ({coverage:.0f} %)" for rmse, coverage, _ in means))
 

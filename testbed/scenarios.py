@@ -22,8 +22,8 @@ class Cell(NamedTuple):
     capacity_ah: float
     fit: tuple[str, ...]
     test: tuple[str, ...]
-    held_out: tuple[str, ...] = ()
-    """Files that neither the fit nor the tuning of the estimators used."""
+    further: tuple[str, ...] = ()
+    """More files that the fit did not use, several of them colder than its logs."""
 
 
 CELLS = {
@@ -32,20 +32,20 @@ CELLS = {
         fit=("hppc_25c", "cycle1_25c", "cycle1_10c", "cycle1_0c", "cycle1_m10c"),
         test=("us06_25c", "us06_10c", "us06_0c", "la92_25c", "la92_10c", "la92_m10c", "hwfet_25c",
               "udds_0c"),
-        held_out=("cycle2_25c", "cycle2_10c", "hwfetb_25c", "hwfet_10c", "hwfet_m10c", "la92_0c",
+        further=("cycle2_25c", "cycle2_10c", "hwfetb_25c", "hwfet_10c", "hwfet_m10c", "la92_0c",
                   "udds_m10c", "cycle2_0c", "cycle2_m10c", "hwfet_0c", "us06_m10c"),
     ),
     "CALCE": Cell(
         "calce_inr18650_20r", "li-ion", 2.157,
         fit=("step_25c", "dst_0c", "dst_25c", "dst_45c"),
         test=("fuds_0c", "fuds_25c", "us06_25c", "us06_45c", "bjdst_25c"),
-        held_out=("fuds_45c", "us06_0c", "bjdst_0c", "bjdst_45c"),
+        further=("fuds_45c", "us06_0c", "bjdst_0c", "bjdst_45c"),
     ),
     "LFP": Cell(
         "plett_a123", "lfp", 2.0602,
         fit=("ocv_25c", "ocvcharge_25c", "dyn_5c", "dyn_25c"),
         test=("dyn_15c", "dyn_35c", "dyn_45c"),
-        held_out=("dyn_m5c",),
+        further=("dyn_m5c",),
     ),
     "Lead-acid": Cell(
         "sulzer_lead_acid_12v", "lead-acid", 19.9,
