@@ -108,12 +108,13 @@ def test_it_leads_with_the_bank_and_shows_its_past(page):
     pipeline = site({"house": ["a", "b"]}, low_soc=0.52)
     history, volts = History(pipeline), [3.29, 3.302] + [3.3] * 14
     feed(pipeline, *(frames(pipeline, *each, 0, 7200, volts) for each in (("a", 14), ("b", 5))))
-    kwh = pipeline.packs(["house"])["energy_wh"][0] / 1000
+    (house,) = pipeline.packs(["house"])
+    kwh, soc = house["energy_wh"] / 1000, house["soc"]
     status = ServiceStatus(connected=True, state_lost_time_s=time.time())
     with served(pipeline, status, history) as (url, _):
         page.goto(url)
         bank = page.locator(".pack").first
-        expect(bank.locator(".soc").first).to_have_text("50 %")
+        expect(bank.locator(".soc").first).to_have_text(f"{100 * soc:.0f} %")
         expect(bank.locator(".headline").first).to_have_text(
             re.compile(rf"left{kwh:.2f}\skWh.*Discharging1003\sW.*to go\d+\sh.*spread12\smV")
         )

@@ -91,6 +91,8 @@ def start(mixture: Mixture, prior: Prior, model: Record, soc: float, sigma: floa
             ekf.reset(one, SLOW, memory.slow_ohm / (r2 + r3), 0.3 * memory.slow_ohm / (r2 + r3))
         ekf.reset(one, OFFSET, 0.0, guess.offset_sigma)
         begin(one, prior, 1.0, prior.capacity_sigma)
+        # With no count from full to check it, a cell with little hysteresis would be misplaced.
+        ekf.reset(one, HYSTERESIS, 1.0, prior.tuning.start_hysteresis_sigma)
         one.log_weight = math.log(guess.weight) if index < SENSORS else -math.inf
     if memory.capacity_ah > 0:
         _spread_capacity(mixture, prior, model)

@@ -17,6 +17,7 @@ class Tuning(Struct):
     offset_walk: float = 5e-5  # Per root day.
     # How far the cell may be from its profile.
     hysteresis_sigma: float = 0.3
+    start_hysteresis_sigma: float = 0.8
     slow_sigma: float = 1.0  # Of the slow resistances, as a share of the profile's sigma.
     step_sigma: float = 0.08
     start_widening: float = 2.5  # On the sigma of an SoC that was read from one voltage.
@@ -57,6 +58,7 @@ FITTED = {
     "capacity_walk": 0.005,
     "resistance_walk": 0.025,
     "hysteresis_sigma": 0.04,
+    "start_hysteresis_sigma": 0.04,
     "slow_sigma": 0.1,
     "step_sigma": 0.003,
     "start_widening": 6.0,

@@ -99,7 +99,8 @@ def admit(
     if abs(sample.time_s) > MAX_TIME_S:
         return IMPOSSIBLE
     possible = limits.possible_low_v <= sample.voltage_v <= limits.possible_high_v
-    if not (possible or carried):
+    # A bad message that is only repeated must not move the cell's clock.
+    if not (possible or (carried and sample.time_s > guard.impossible_time_s)):
         return _impossible(guard, sample, VOLTAGE_RANGE)
     if abs(sample.current_a) > limits.possible_a:
         return _impossible(guard, sample, CURRENT_UNIT)

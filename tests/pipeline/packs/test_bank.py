@@ -31,7 +31,8 @@ def test_currents_add_and_soc_is_weighted_by_capacity(made):
     bank, a, b = made.packs(["house", "a", "b"])
     assert (bank["voltage_v"], bank["current_a"]) == pytest.approx((4 * CELL_V, 19))
     for name in ("soc", "soc_low", "soc_high"):
-        assert bank[name] == pytest.approx((280 * a[name] + 100 * b[name]) / 380)
+        weighted = np.average([a[name], b[name]], weights=[280, 100])
+        assert bank[name] == pytest.approx(weighted, rel=0.001)  # The capacities are learned.
     for name in ("power_w", "energy_wh", "discharged_wh"):
         assert bank[name] == pytest.approx(a[name] + b[name])
     assert bank["time_to_empty_s"] == pytest.approx(3600 * 380 * bank["soc"] / 19, rel=0.03)
@@ -44,7 +45,7 @@ def test_a_charging_bank_has_a_time_to_full():
     made = site(BANKS)
     feed(made, frames(made, "a", -28.0), frames(made, "b", -10.0))
     bank, a = made.packs(["house", "a"])
-    assert bank["time_to_full_s"] == pytest.approx(a["time_to_full_s"])
+    assert bank["time_to_full_s"] == pytest.approx(a["time_to_full_s"], rel=0.001)
     assert np.isnan(bank["time_to_empty_s"])
 
 

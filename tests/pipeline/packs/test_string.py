@@ -17,7 +17,8 @@ def test_a_pack_is_the_whole_battery():
     assert pack["power_w"] == pytest.approx(52.8 * 14)
     assert (pack["min_cell_v"], pack["max_cell_v"], pack["temperature_c"]) == (3.29, 3.31, 31)
     assert pack["soc_low"] < pack["soc"] < pack["soc_high"]
-    assert pack["energy_wh"] == pytest.approx(made.estimates()["energy_wh"].sum(), rel=0.01)
+    emptiest_wh = made.estimates()["energy_wh"].min()  # That cell ends the string's discharge.
+    assert pack["energy_wh"] == pytest.approx(16 * emptiest_wh, rel=0.01)
     assert 8000 < pack["energy_wh"] < 9000
     assert pack["time_to_empty_s"] == pytest.approx(pack["soc"] * 20 * 3600, rel=0.03)
     assert pack["discharged_wh"] == pytest.approx(52.8 * 14 / 6)
