@@ -20,7 +20,8 @@ def test_a_pack_is_the_whole_battery():
     emptiest_wh = made.estimates()["energy_wh"].min()  # That cell ends the string's discharge.
     assert pack["energy_wh"] == pytest.approx(16 * emptiest_wh, rel=0.01)
     assert 8000 < pack["energy_wh"] < 9000
-    assert pack["time_to_empty_s"] == pytest.approx(pack["soc"] * 20 * 3600, rel=0.03)
+    left_ah = pack["soc"] * pack["usable_ah"]
+    assert pack["time_to_empty_s"] == pytest.approx(3600 * left_ah / 14, rel=0.03)
     assert pack["discharged_wh"] == pytest.approx(52.8 * 14 / 6)
     assert pack["charged_wh"] == 0
     assert np.isnan([pack["soh"], pack["capacity_ah"], pack["time_to_full_s"]]).all()
