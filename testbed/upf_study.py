@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_service.estimators.health import upf
+from bms_service.estimators.health import draws, upf
 from bms_service.jit import Record
 from testbed.ageing_cells import END_OF_LIFE, SIBLINGS, Floats, Life, load
 
@@ -46,6 +46,15 @@ STUDIES = {
         {"PF": (0.0155, 0.0503, 0.0935), "UPF": (0.0107, 0.0385, 0.0374)},
     ),
 }
+
+
+def scatter(state: Record, centre: Record) -> None:
+    """Draw the particles one step of the walk away from `centre`."""
+    for particle in state["particles"]:
+        steps = (*draws.normals(state), *draws.normals(state))
+        for name, step in zip("abcd", steps, strict=True):
+            particle[name] = centre[name] + state["walk"][name] * step
+        particle["weight"] = 1 / upf.PARTICLES
 
 
 def tiedvd_s(life: Life) -> Floats:
@@ -109,7 +118,7 @@ def particle_filter(
     for seed in range(SEEDS):
         state = np.zeros(1, upf.Filter.dtype)[0]
         state["seed"], state["walk"] = seed, study.sigma
-        upf.scatter(state, np.array(study.start, upf.Curve.dtype)[()])
+        scatter(state, np.array(study.start, upf.Curve.dtype)[()])
         for cycle, reading in enumerate(readings.soh, 1):
             update(state, float(cycle), reading, readings.sigma)
             found[seed, cycle - 1] = upf.estimate(state, float(cycle))

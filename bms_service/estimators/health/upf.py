@@ -56,19 +56,6 @@ def value_at(curve: Curve | Particle, cycles: float) -> float:
 
 
 @kernel
-def scatter(upf: Filter, centre: Curve) -> None:
-    """Draw the particles one step of the walk away from `centre`."""
-    sigma = upf.walk
-    for particle in upf.particles:
-        (za, zb), (zc, zd) = normals(upf), normals(upf)
-        particle.a = centre.a + sigma.a * za
-        particle.b = centre.b + sigma.b * zb
-        particle.c = centre.c + sigma.c * zc
-        particle.d = centre.d + sigma.d * zd
-        particle.weight = 1 / PARTICLES
-
-
-@kernel
 def update(upf: Filter, cycles: float, reading: float, reading_sigma: float) -> None:
     """Step every particle and weigh it by a reading of SoH at `cycles`."""
     best = -math.inf

@@ -10,7 +10,7 @@ from testbed.support import needs_data
 def new_filter(centre, sigma, seed=1):
     state = np.zeros(1, upf.Filter.dtype)[0]
     state["seed"], state["walk"] = seed, sigma
-    upf.scatter(state, np.array(centre, upf.Curve.dtype)[()])
+    upf_study.scatter(state, np.array(centre, upf.Curve.dtype)[()])
     return state
 
 

@@ -74,6 +74,9 @@ def make(folder):
     session = SessionFile(folder / "state")
     session.remember(["bms/+/+/telemetry"])
     expected = {"client_id": session.client_id(), "cells": summary(pipeline)}
+    stored = json.loads((session_path := folder / "state" / "session.json").read_text())
+    del stored["folder"]  # A sample is opened from wherever it is checked out.
+    session_path.write_text(json.dumps(stored, separators=(",", ":")))
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
 
 
