@@ -1,6 +1,7 @@
 """The embedded broker through expiry, damage, a full queue and a busy service."""
 
 import asyncio
+import contextlib
 import json
 import shutil
 import subprocess
@@ -9,10 +10,10 @@ import time
 import pytest
 
 from bms_service.errors import UserError
+from bms_service.runtime.mqtt import connection, jetstream
 from bms_service.runtime.mqtt import embedded_broker as module
-from bms_service.runtime.mqtt import jetstream
-from bms_service.runtime.mqtt.connection import connect
 from bms_service.runtime.mqtt.embedded_broker import embedded_broker
+from bms_service.runtime.mqtt.link import BrokerError
 from bms_service.runtime.mqtt.settings import MqttSettings
 from testbed.support import free_port, program
 from tests.runtime.mqtt.support import attending, receive, run, until
@@ -22,6 +23,19 @@ from tests.runtime.mqtt.support import attending, receive, run, until
 def settings(tmp_path, monkeypatch):
     monkeypatch.setenv("RUNTIME_DIRECTORY", str(tmp_path))
     return MqttSettings(listen=f":{free_port()}", password="secret")
+
+
+@contextlib.asynccontextmanager
+async def connect(*arguments):
+    """nats-server now and then times out on its first client. The service tries again, too."""
+    async with contextlib.AsyncExitStack() as stack:
+        try:
+            link = await stack.enter_async_context(connection.connect(*arguments))
+        except BrokerError as error:
+            if "hung up" not in str(error):
+                raise
+            link = await stack.enter_async_context(connection.connect(*arguments))
+        yield link
 
 
 async def publish(settings, payloads, topic="t"):
