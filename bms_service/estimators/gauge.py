@@ -67,7 +67,7 @@ def start(
         counter.rc_rate[k] = worked * counter.rate * (first_sample.SLOW_SHARE if k else 1.0)
     mixture.past.temperature_c, mixture.past.hysteresis = step.temperature_c, -0.5 * worked
     starts.start(mixture, prior, model, soc, sigma)
-    readings.restart_count(slow.health, False, 0.0, 0.0)
+    readings.restart_count(slow.health, False, 0.0)
     slow.health.discharging = gauge.full_charge.full = gauge.cutoff.emptied = False
     gauge.started, gauge.peak_v, gauge.full_charge.voltage_v = True, 0.0, step.voltage_v
     refresh(gauge, slow, priors, model)
@@ -147,7 +147,7 @@ def settle(
     health.count.charge += change
     health.count.variance += variance
     if broken:
-        readings.restart_count(health, False, 0.0, 0.0)
+        readings.restart_count(health, False, 0.0)
 
     _anchor(gauge, slow, priors, model, step, voltage_v)
     counting.open_bin(counter)
@@ -250,7 +250,7 @@ def _anchor(
         if slow.health.discharging:
             readings.end_discharge(slow.health, priors.health, model, gauge.known)
         # SoH is counted from where this battery's charger ends.
-        readings.restart_count(slow.health, True, 0.0, state.shortfall / 4)
+        readings.restart_count(slow.health, True, state.shortfall / 4)
         gauge.full_time_s, step.full, gauge.cutoff.emptied = step.time_s, True, False
 
 

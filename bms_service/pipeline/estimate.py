@@ -3,7 +3,7 @@
 import math
 
 from bms_service.estimators import gauge, memory
-from bms_service.estimators.cell import starts
+from bms_service.estimators.cell import gaps, starts
 from bms_service.estimators.health import readings
 from bms_service.estimators.state import Priors, Slow
 from bms_service.jit import Record, inlined, kernel
@@ -57,6 +57,6 @@ def _restart(cell: Record, slow: Slow, priors: Priors, model: Record, misled: bo
         starts.place(slow.mixture, cell.guess + uncounted, cell.guess_sigma)
         cell.gauge.easing_soc = 0.0
         if step.gap:  # Charge may have moved unseen, so no count may run across it.
-            readings.restart_count(slow.health, False, 0.0, 0.0)
-            slow.health.discharging, slow.mixture.past.offset_held = False, 1.5
+            readings.restart_count(slow.health, False, 0.0)
+            slow.health.discharging, slow.mixture.past.offset_held = False, gaps.HOLD_CHARGE
         gauge.refresh(cell.gauge, slow, priors, model)

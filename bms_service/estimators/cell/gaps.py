@@ -27,6 +27,8 @@ IDLE_SHARE, IDLE_C = 0.3, 0.04
 """It can have been parked if the load at one end is under this share of the usual, and this."""
 BREAKING_SIGMA = 0.08
 """Such gaps tend to recur, and to be misjudged in one way, which would pass for an offset."""
+HOLD_CHARGE = 1.5
+"""After such a gap, this much charge moves before the voltage may teach the offset."""
 POINTS = 41
 
 
@@ -103,7 +105,7 @@ def cross(
     past = mixture.past
     mixture.gap_variance += variance
     if used * sigma > BREAKING_SIGMA or variance > (BREAKING_SIGMA / 2) ** 2:
-        past.offset_held = 1.5
+        past.offset_held = HOLD_CHARGE
     past.counted_hours += hours
     past.hysteresis = step_hysteresis(model, past.hysteresis, -used * shift)
     past.unsettled = min(past.unsettled + math.sqrt(variance) / model.hysteresis_span, 1.0)

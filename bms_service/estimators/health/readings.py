@@ -75,9 +75,9 @@ def depth_of(count: Count, known: Posterior) -> tuple[float, float]:
 
 
 @kernel
-def restart_count(health: Health, from_full: bool, depth: float, sigma: float) -> None:
+def restart_count(health: Health, from_full: bool, sigma: float) -> None:
     count = health.count
-    count.from_full, count.charge, count.hours, count.variance = from_full, depth, 0.0, sigma**2
+    count.from_full, count.charge, count.hours, count.variance = from_full, 0.0, 0.0, sigma**2
 
 
 @kernel
