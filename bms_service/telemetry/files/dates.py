@@ -11,6 +11,7 @@ from bms_service.telemetry.files.spelling import MAX_LENGTH
 from bms_service.telemetry.times import parse_iso
 
 DAY_S = 86400
+today = date.today
 _EPOCH = datetime(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ORDERS = {"dmy": "the day", "mdy": "the month", "ymd": "the year"}
@@ -183,13 +184,13 @@ def _likely_orders(examples: dict[str, str], month_first: bool) -> list[str]:
     orders = [order for order, span in spans.items() if span <= 5 * min(spans.values())]
     if len({spans[order] for order in orders}) > 1:
         raise _unclear(example, orders)
-    today = (datetime.now() - _EPOCH).days
+    now = (today() - _EPOCH.date()).days
     usual = "mdy" if month_first or re.search("[AP]M", example, re.I) else "dmy"
 
     def unlikeliness(order: str) -> tuple[bool, float, bool]:
         # With dashes the year may stand at either end, and the more recent reading is likelier.
-        age = (today - days[order][0]) // 1000 if "-" in first and len(first) <= 8 else 0
-        return days[order][0] > today + 366, max(age, 0), order != usual
+        age = (now - days[order][0]) // 1000 if "-" in first and len(first) <= 8 else 0
+        return days[order][0] > now + 366, max(age, 0), order != usual
 
     return sorted(orders, key=unlikeliness)
 

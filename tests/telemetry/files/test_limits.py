@@ -16,7 +16,11 @@ HISTORY = b"entity_id,state,last_changed\nsensor.voltage,3.7,2026-03-14T10:00:07
 @pytest.mark.parametrize(
     ("limit", "content", "message"),
     [
-        ("text.RATIO_FROM_BYTES", gzip.compress(START + b"0,3.7,1\n" * 400_000), "250 times"),
+        (
+            "text.RATIO_FROM_BYTES",
+            gzip.compress(START + b"0,3.7,1\n" * 400_000, mtime=0),
+            "250 times",
+        ),
         ("text.MAX_BLANK_BYTES", START + b"\r\n" * 400_000, "empty lines in a row"),
         ("table.MAX_UNUSABLE_ROWS", START + b"1,x,1\n" * 90_000, "no sample.*'voltage_v' is no"),
         ("recordings.MAX_UNREADABLE_LINES", MESSAGE + b"x\n" * 2000, "are no messages"),

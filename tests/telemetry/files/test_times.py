@@ -1,4 +1,4 @@
-from datetime import timedelta
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
@@ -6,6 +6,12 @@ import pytest
 from bms_service.errors import UserError
 from tests.telemetry.files.cycle import CYCLE, START_S, advised, assert_is, hms, written
 from tests.telemetry.files.reading import read
+
+
+@pytest.fixture(autouse=True)
+def _fixed_day(monkeypatch):
+    """Of two readings of a date, the reader prefers one that is recent and not in the future."""
+    monkeypatch.setattr("bms_service.telemetry.files.dates.today", lambda: date(2026, 10, 1))
 
 
 def timed(header, time, rows=CYCLE):
