@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/import_cycles.py
 
 # As root on Debian for amd64. See "What has been run" in docs/install.md.
 platforms: .venv/installed-dev

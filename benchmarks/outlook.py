@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import heading, row
-from bms_service.telemetry.files.reader import read_logs
+from bms_service.inspection.files.reader import read_logs
 from bms_service.telemetry.log import Log
 from testbed.fitted_cells import fit
 from testbed.outlook import COLD_CYCLES, power_ratios, time_errors

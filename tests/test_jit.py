@@ -69,10 +69,31 @@ def test_kernels_run_with_no_writable_cache(package):
     assert run(package, package / "caller.py" / "not-a-folder") == "3 outer inner"
 
 
-def test_an_untested_numba_is_used_plainly_with_a_warning(package, tmp_path):
-    warning, result = run(package, tmp_path, "import numba; numba.__version__ = '9.0'").split("\n")
-    assert "install numba==0." in warning
+RENAME = """
+from numba.core import codegen
+for kind in vars(codegen).values():
+    for method in vars(kind).values() if isinstance(kind, type) else ():
+        if code := getattr(method, "__code__", None):
+            names = tuple(name + "_new" * (name == "{}") for name in code.co_names)
+            method.__code__ = code.replace(co_names=names)
+"""
+
+
+@pytest.mark.parametrize(
+    ("other_numba", "cause"),
+    [
+        ("import numba; numba.__version__ = '9.0'", "not a tested version"),
+        (RENAME.format("_linking_libraries"), "has no _linking_libraries"),
+    ],
+    ids=["another version", "a private part is renamed"],
+)
+def test_with_another_numba_its_own_cache_serves(package, tmp_path, other_numba, cause):
+    warning, result = run(package, tmp_path, other_numba).split("\n")
+    assert cause in warning
     assert result.startswith("3 outer")
+    assert run(package, tmp_path, other_numba) == f"{warning}\n3"
+    (package / "callee.py").write_text(CALLEE.format(2))
+    assert run(package, tmp_path, other_numba).startswith(f"{warning}\n6 outer")
 
 
 def test_the_installed_numba_is_a_tested_one():

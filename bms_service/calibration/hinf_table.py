@@ -11,9 +11,10 @@ import tomli_w
 
 from bms_service.atomic import write_atomically
 from bms_service.cell.circuit import lookup, ocv_slope, resistances
-from bms_service.cell.gain_table import ROWS, SHIPPED, GainTable, profile_hash
+from bms_service.cell.gain_table import SHIPPED, profile_hash
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
+from bms_service.cell.stored_gains import ROWS, GainTable
 from bms_service.errors import UserError
 from bms_service.estimators.soc.hinf import DROP_SIGMA, SLOPE_REACH
 

@@ -1,22 +1,16 @@
-"""The H-infinity observer's gain table: as a profile stores it, and as the kernel reads it."""
+"""Which gain table serves a profile, and that table as the H-infinity kernel reads it."""
 
 import hashlib
 import json
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
+from bms_service.cell.profile import Profile
+from bms_service.cell.stored_gains import ROWS, GainTable
 from bms_service.errors import UserError
 from bms_service.jit import Record
-
-if TYPE_CHECKING:
-    from bms_service.cell.profile import Profile
-
-ROWS = 201
-"""One at every 0.005 of SoC."""
 
 _PACKAGE = Path(__file__).parents[1]
 SHIPPED = (_PACKAGE if (_PACKAGE / "gain_tables").is_dir() else _PACKAGE.parent) / "gain_tables"
@@ -25,37 +19,10 @@ SHIPPED = (_PACKAGE if (_PACKAGE / "gain_tables").is_dir() else _PACKAGE.parent)
 FORMER_HASHES = ("57c06421f2dd61d9", "c6c201895d4e8d02")
 """Of built-in circuits that users' files may hold copies of. The shipped tables serve them too."""
 
-# The observer is stable for any gains that are not negative, so no edit of a file can upset it.
-_Column: TypeAlias = Annotated[
-    tuple[Annotated[float, Field(ge=0, le=1e6)], ...], Field(min_length=ROWS, max_length=ROWS)
-]
-
-
-class GainTable(BaseModel):
-    """Observer gains over SoC, solved for one profile.
-
-    The voltage error over the cell's total resistance is a current. A gain is the share of that
-    current by which one state is corrected, so it has no unit and suits any capacity.
-    """
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    version: Literal[1] = 1
-    profile_hash: str
-    bound: float
-    """The largest of `norm`."""
-    norm: _Column
-    """Each row's bound on the H-infinity norm from the disturbances to the error in SoC."""
-    soc: _Column
-    rc1: _Column
-    rc2: _Column
-    rc3: _Column
-
-
 GAINS = np.dtype([("soc", "f4", (ROWS,)), ("rc", "f4", (ROWS, 3))], align=True)
 
 
-def profile_hash(profile: "Profile") -> str:
+def profile_hash(profile: Profile) -> str:
     """A digest of what the gains depend on. A new name, capacity or ageing fit leaves it alone."""
     curves, resistance = profile.curves, profile.resistance
     solved_for = (
@@ -66,7 +33,7 @@ def profile_hash(profile: "Profile") -> str:
     return hashlib.sha256(json.dumps(solved_for).encode()).hexdigest()[:16]
 
 
-def table_of(profile: "Profile") -> GainTable:
+def table_of(profile: Profile) -> GainTable:
     """The profile's own table, or the shipped one if its circuit is a built-in profile's."""
     table, shipped = profile.gains, SHIPPED / f"{profile.chemistry}.toml"
     if table is None and shipped.is_file():
@@ -81,7 +48,7 @@ def table_of(profile: "Profile") -> GainTable:
     return table
 
 
-def build_gains(profile: "Profile", model: Record) -> Record:
+def build_gains(profile: Profile, model: Record) -> Record:
     """The profile's gains, for the kernel. Call it only for a cell that uses `hinf`."""
     table = table_of(profile)
     gains = np.zeros(1, GAINS)[0]

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from bms_service.atomic import write_atomically
 from bms_service.cell.ageing_fit import AgeingFit
-from bms_service.cell.gain_table import GainTable
+from bms_service.cell.stored_gains import GainTable
 from bms_service.errors import UserError
 from bms_service.toml_file import read_toml
 

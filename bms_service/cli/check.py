@@ -123,7 +123,7 @@ def _print(survey: "Survey", result: "Review") -> None:
         f"{judged if len(survey.samples) < survey.total else ''}."
     )
     shown = list(result.packs.items())[:MOST_SHOWN]
-    say(f"  {pack}: {pack_line(circuits)}" for pack, circuits in shown)
+    say(f"  {pack}: {pack_line(groups)}" for pack, groups in shown)
     if len(result.packs) > MOST_SHOWN:
         print(f"  and {len(result.packs) - MOST_SHOWN} more packs")
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 import typer
 
 from bms_service.errors import UserError
-from bms_service.telemetry.files.columns import parse_name
-from bms_service.telemetry.files.options import TableOptions
-from bms_service.telemetry.files.text import Progress
+from bms_service.inspection.files.columns import parse_name
+from bms_service.inspection.files.options import TableOptions
+from bms_service.inspection.files.text import Progress
 
 
 def _file(flag: str, metavar: str | None, text: str) -> Any:
@@ -52,7 +52,7 @@ def table_options(
 
 def every_file(paths: Iterable[Path]) -> list[Path]:
     """The paths, and the files in those that are folders."""
-    from bms_service.telemetry.files.inputs import files_in
+    from bms_service.inspection.files.inputs import files_in
 
     return [file for path in paths for file in (path, *(files_in(path) if path.is_dir() else ()))]
 

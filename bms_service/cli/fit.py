@@ -27,9 +27,9 @@ from bms_service.cli.options import (
     check_profile_out,
 )
 from bms_service.errors import UserError
+from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.options import TableOptions
 from bms_service.pipeline.settings import CellSettings
-from bms_service.telemetry.files.account import Account
-from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.log import Log
 
 
@@ -149,8 +149,8 @@ def _read(
     """Every cell's log in the files, checked and with a `soc_ref`, and the notes on them."""
     from bms_service.calibration.fit.checks import check_log
     from bms_service.calibration.fit.counting import count_soc
-    from bms_service.telemetry.files.logs import MAX_HELD_SAMPLES
-    from bms_service.telemetry.files.reader import read_logs
+    from bms_service.inspection.files.logs import MAX_HELD_SAMPLES
+    from bms_service.inspection.files.reader import read_logs
 
     logs: list[Log] = []
     notes = []

@@ -23,8 +23,8 @@ from bms_service.cli.options import (
     check_profile_out,
 )
 from bms_service.errors import UserError
+from bms_service.inspection.files.account import Account
 from bms_service.pipeline.settings import CellSettings
-from bms_service.telemetry.files.account import Account
 
 
 def command(
@@ -48,7 +48,7 @@ def command(
     """Add a health-indicator map and a fade prior to a profile, from one cell's life log."""
     from bms_service.calibration.ageing.fit_life import fit_ageing
     from bms_service.cell.profile import load_profile, save_profile
-    from bms_service.telemetry.files.reader import read_logs
+    from bms_service.inspection.files.reader import read_logs
 
     cell = CellSettings(
         **cell_flags(

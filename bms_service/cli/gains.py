@@ -16,8 +16,8 @@ def command(
 ) -> None:
     """Solve the H-infinity gain table, for a profile that you wrote or edited."""
     from bms_service.calibration.hinf_table import solve_table
-    from bms_service.cell.gain_table import ROWS
     from bms_service.cell.profile import load_profile, save_profile
+    from bms_service.cell.stored_gains import ROWS
 
     loaded = load_profile(profile)
     if out.exists() and Path(profile).exists() and out.samefile(profile):

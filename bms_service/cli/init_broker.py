@@ -15,12 +15,12 @@ from pydantic import SecretStr, ValidationError
 from bms_service.atomic import write_atomically
 from bms_service.cli.terminal import Terminal, say
 from bms_service.errors import UserError
+from bms_service.inspection.files.batch import Recorded
 from bms_service.runtime.config import Config
 from bms_service.runtime.mqtt.connection import BrokerError
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.setup.listen import Heard, Listening, listen
 from bms_service.runtime.setup.survey import Survey, survey_heard
-from bms_service.telemetry.files.batch import Message
 
 USUAL_S = 20.0
 LONGEST_S = 70.0  # Long enough for a bridge that sends once a minute.
@@ -103,7 +103,7 @@ class Connection:
         paths = (self._out.with_name(f"{stem}{f'-{n}' * (n > 1)}{suffix}") for n in range(1, 1000))
         return next(path for path in paths if not os.path.lexists(path))
 
-    def _enough(self, messages: list[Message]) -> bool:
+    def _enough(self, messages: list[Recorded]) -> bool:
         survey = survey_heard(self.config, Heard(messages, USUAL_S, False))
         settled = (b.sign_proven or b.unsigned or b.in_turn > 1 for b in survey.found)
         return bool(survey.total or survey.found) and all(settled) and not survey.site.unpaired

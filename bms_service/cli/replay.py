@@ -22,10 +22,10 @@ from bms_service.cli.file_options import (
     table_options,
 )
 from bms_service.errors import UserError
+from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.options import TableOptions
 from bms_service.runtime.config import Config, load_config
 from bms_service.storage.journal import is_journal
-from bms_service.telemetry.files.account import Account
-from bms_service.telemetry.files.options import TableOptions
 from bms_service.telemetry.rejections import Rejections
 
 _LATEST = ["time_s", "voltage_v", "current_a"]

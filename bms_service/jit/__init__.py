@@ -6,6 +6,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 
+from bms_service.jit import cache
+
 Record: TypeAlias = Any
 """One row of a structured array, where no `records.Struct` describes it."""
 
@@ -17,16 +19,27 @@ try:
     if not numba.__version__.startswith(TESTED_NUMBA):
         raise ImportError("it is not a tested version")
     from bms_service.jit.numba_internals import compile_lazily
-except (ImportError, AttributeError) as error:
+except (ImportError, AttributeError, TypeError) as error:
     logging.getLogger(__name__).warning(
-        "with numba %s the estimators are compiled at every start (%s): install numba==%s*",
+        "with numba %s the estimators compile and start more slowly (%s): install numba==%s*",
         numba.__version__,
         error,
         TESTED_NUMBA,
     )
 
     def compile_lazily(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-        return numba.jit(**options)(function)
+        """With numba's own cache, which overlooks a change in a callee's file.
+
+        So each version of a module, with all that it imports, gets a folder of its own.
+        """
+        root, version = cache.cache_dir(), cache.identity(function.__module__)
+        if root is None or version is None:
+            return numba.jit(**options)(function)
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / version)
+        try:
+            return numba.jit(cache=True, **options)(function)
+        finally:
+            numba.config.CACHE_DIR = usual
 
 
 def kernel(function: Function) -> Function:

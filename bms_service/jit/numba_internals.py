@@ -28,14 +28,30 @@ from bms_service.jit import cache
 Types = tuple[Any, ...]
 
 _USED = {
-    CPUDispatcher: "_numba_type_ get_call_template get_overload",
+    CPUDispatcher: "_numba_type_ _cache get_call_template get_overload targetdescr targetoptions",
     compiler.CompileResult: "_reduce _rebuild",
-    types.Function: "get_call_type",
-    codegen.JITCodeLibrary: "_get_module_for_linking _ensure_finalized add_linking_library",
+    types.Function: "get_call_type typing_key",
+    codegen.JITCodeLibrary: "_get_module_for_linking _ensure_finalized _optimize_functions "
+    "_final_module _linking_libraries _reload_init add_linking_library has_dynamic_globals",
+    codegen.JITCPUCodegen: "_tm magic_tuple",
+    type(rtsys): "library",
+    llvm: "create_pass_builder create_pipeline_tuning_options create_new_module_pass_manager",
 }
-for _owner, _names in _USED.items():  # An AttributeError here leaves us with plain numba.
+
+
+def _has(owner: Any, name: str) -> bool:
+    """Making an instance would load the compiler, so look at what its constructors assign."""
+    bases = getattr(owner, "__mro__", [])[:-1]
+    constructors = (vars(base).get(method) for base in bases for method in ("__init__", "_init"))
+    return hasattr(owner, name) or any(
+        name in constructor.__code__.co_names for constructor in constructors if constructor
+    )
+
+
+for _owner, _names in _USED.items():
     for _name in _names.split():
-        getattr(_owner, _name)
+        if not _has(_owner, _name):  # This leaves us with plain numba.
+            raise AttributeError(f"{_owner.__name__} has no {_name}")
 
 
 def compile_lazily(function: Callable[..., Any], options: dict[str, Any]) -> Any:

@@ -1,1 +1,1 @@
-"""Samples, wire formats and file readers."""
+"""Samples, and the messages that the running service decodes into them."""

@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 
 MILLISECONDS_FROM = 1e11
 """As seconds this is the year 5138, and as milliseconds 1973."""
+UNIX_FROM_S = 1e8
+"""A smaller time counts from the start of its log."""
 
 # Mosquitto 2.0.0 to 2.0.12 writes local time, then a false Z, then the true offset.
 _FALSE_Z = re.compile(r"Z(?=[+-]\d)")

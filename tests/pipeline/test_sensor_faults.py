@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from bms_service.inspection.files.reader import read_logs
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS
 from bms_service.pipeline.alarms.table import bit
 from bms_service.pipeline.results import FAULT, OK, STALE
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.simulation.trace import as_samples
-from bms_service.telemetry.files.reader import read_logs
 from testbed.support import DATA, needs_data
 from tests.pipeline.rig import (
     EPOCH_S,

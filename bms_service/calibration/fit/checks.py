@@ -7,7 +7,7 @@ from scipy import ndimage
 from bms_service.calibration.fit.observations import Array, Observations
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
 from bms_service.errors import UserError
-from bms_service.telemetry.files.account import Account
+from bms_service.inspection.files.account import Account
 from bms_service.telemetry.log import Log
 
 FEWEST_ROWS = 10

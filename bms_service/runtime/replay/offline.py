@@ -10,6 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.errors import UserError
+from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.batch import DEFAULT_CELL, DEFAULT_PACK, FileBatch
+from bms_service.inspection.files.reader import DEFAULTS, TableOptions, read_batches
+from bms_service.inspection.files.text import Progress
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import Estimates, Event
 from bms_service.pipeline.settings import CellSettings
@@ -18,10 +22,6 @@ from bms_service.runtime.config import Config
 from bms_service.runtime.replay.score import Score
 from bms_service.storage.journal import Command, is_journal, read_entries
 from bms_service.storage.recovery import obey
-from bms_service.telemetry.files.account import Account
-from bms_service.telemetry.files.batch import DEFAULT_CELL, DEFAULT_PACK, Batch
-from bms_service.telemetry.files.reader import DEFAULTS, TableOptions, read_batches
-from bms_service.telemetry.files.text import Progress
 from bms_service.telemetry.log import Log
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
@@ -86,7 +86,7 @@ def read_input(
     options: TableOptions = DEFAULTS,
     progress: Progress | None = None,
     account: Account | None = None,
-) -> Iterator[Batch | Command]:
+) -> Iterator[FileBatch | Command]:
     """The samples of tables or recordings, or a journal's samples and commands."""
     paths = [path] if isinstance(path, Path) else path
     if journals := [each for each in paths if is_journal(each)]:
@@ -101,19 +101,19 @@ def read_input(
 
 def _read_journals(
     paths: list[Path], roster: Roster, account: Account
-) -> Iterator[Batch | Command]:
+) -> Iterator[FileBatch | Command]:
     for path in paths:
         account.files[str(path)] = "the service's journal"
         for entry in read_entries(path, roster):
             if isinstance(entry, Command):
                 yield entry
             else:
-                account.count(entry)
-                yield Batch(entry, None)
+                account.totals.add(entry)
+                yield FileBatch(entry, None)
 
 
 def replay(
-    batches: Iterable[Batch | Command], pipeline: Pipeline, watchers: Sequence[Watcher] = ()
+    batches: Iterable[FileBatch | Command], pipeline: Pipeline, watchers: Sequence[Watcher] = ()
 ) -> Tally:
     tally = Tally()
     now_s, seen = None, 0

@@ -13,15 +13,15 @@ from typing import TypeAlias
 import numpy as np
 
 from bms_service.errors import UserError
+from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.batch import FileBatch, Recorded
+from bms_service.inspection.files.options import TableOptions
+from bms_service.inspection.files.reader import read_messages
+from bms_service.inspection.files.text import Progress
 from bms_service.runtime.config import Config
 from bms_service.runtime.mqtt.connection import connect
 from bms_service.runtime.replay.offline import read_input
 from bms_service.storage.journal import Command, is_journal
-from bms_service.telemetry.files.account import Account
-from bms_service.telemetry.files.batch import Batch, Message
-from bms_service.telemetry.files.options import TableOptions
-from bms_service.telemetry.files.reader import read_messages
-from bms_service.telemetry.files.text import Progress
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import UNTIMED
@@ -82,9 +82,9 @@ async def publish(
 
 
 def _samples(
-    entries: Iterable[Batch | Command], roster: Roster, config: Config, paced: bool
+    entries: Iterable[FileBatch | Command], roster: Roster, config: Config, paced: bool
 ) -> Iterator[Moment]:
-    for samples in (entry.samples for entry in entries if isinstance(entry, Batch)):
+    for samples in (entry.samples for entry in entries if isinstance(entry, FileBatch)):
         cuts = np.flatnonzero(np.diff(samples["arrival_s"]) * paced) + 1
         for part in np.split(samples, cuts):
             if len(part):
@@ -92,7 +92,7 @@ def _samples(
 
 
 def _recorded(
-    messages: Iterable[Message], config: Config, paced: bool, rejections: Rejections
+    messages: Iterable[Recorded], config: Config, paced: bool, rejections: Rejections
 ) -> Iterator[Moment]:
     # Old estimates would pass for new ones, and an old command would run again.
     ours = re.compile(rf"{re.escape(config.mqtt.prefix)}/(status|.+/(state|events|set))")

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from bms_service.inspection.recognition.battery import Battery
 from bms_service.runtime.setup.findings import Finding
 from bms_service.runtime.setup.plausibility import (
     UNSIGNED,
-    Circuit,
-    circuits,
+    CellGroup,
+    cell_groups,
     implausible,
     in_turn,
 )
 from bms_service.runtime.setup.survey import Survey
-from bms_service.telemetry.recognition.battery import Battery
 from bms_service.telemetry.rejections import REASONS
 from bms_service.telemetry.samples import CLIPPED
 from bms_service.telemetry.sources.presets import NO_PRESET
@@ -37,7 +37,7 @@ UNKNOWN_SIGN = Finding(
 
 @dataclass
 class Review:
-    packs: dict[str, list[Circuit]] = field(default_factory=lambda: defaultdict(list))
+    packs: dict[str, list[CellGroup]] = field(default_factory=lambda: defaultdict(list))
     findings: dict[Finding, list[str]] = field(default_factory=lambda: defaultdict(list))
     """Each with the names that it is about."""
     sources: list[dict[str, Any]] = field(default_factory=list)
@@ -59,18 +59,18 @@ def review(survey: Survey) -> Review:
         return decoder.corrections_of(pack, cell).shunt_ohm + mapped
 
     corrections: dict[tuple[str, str, float], list[str]] = defaultdict(list)
-    for circuit in circuits(survey.samples, survey.roster, survey.config, owners, shunt_ohm):
-        pack, source, battery = circuit.pack, owners.get(circuit.pack), batteries.get(circuit.pack)
+    for group in cell_groups(survey.samples, survey.roster, survey.config, owners, shunt_ohm):
+        pack, source, battery = group.pack, owners.get(group.pack), batteries.get(group.pack)
         if source and battery:
             gain = source.current_gain * decoder.corrections_of(pack, "").current_gain
-            circuit = _with_witness(circuit, source, gain, battery)
-        result.packs[pack].append(circuit)
-        sensor = _of_sensor(circuit, source, battery, survey)
-        for finding in (*implausible(circuit, survey.account), *sensor):
-            result.findings[finding] += circuit.names
+            group = _with_witness(group, source, gain, battery)
+        result.packs[pack].append(group)
+        sensor = _of_sensor(group, source, battery, survey)
+        for finding in (*implausible(group, survey.account), *sensor):
+            result.findings[finding] += group.names
             result.settings[pack] |= dict(finding.settings)
             if finding.correction:
-                corrections[pack, *finding.correction] += [cell.name for cell in circuit.cells]
+                corrections[pack, *finding.correction] += [cell.name for cell in group.cells]
     for finding, name in (*_of_batteries(survey), *_of_input(survey, owners, set(result.packs))):
         if not (finding in result.findings and finding == UNSIGNED):
             result.findings[finding].append(name)
@@ -94,15 +94,15 @@ def _owners(survey: Survey) -> dict[str, Source]:
     return owners
 
 
-def _with_witness(circuit: Circuit, source: Source, gain: float, battery: Battery) -> Circuit:
+def _with_witness(group: CellGroup, source: Source, gain: float, battery: Battery) -> CellGroup:
     """The bridge's other readings may prove a sign that the cells' samples leave open."""
     same = all(source.topics(q) == battery.source.topics(q) for q in ("current", "direction"))
-    if circuit.response.reversed is not None or circuit.response.unsigned:
-        return circuit
+    if group.response.reversed is not None or group.response.unsigned:
+        return group
     if not (same and battery.sign_proven and len(battery.layout.currents) == 1):
-        return circuit
+        return group
     wrong = gain * battery.source.current_gain < 0
-    return circuit._replace(response=circuit.response._replace(reversed=wrong, ohm=None))
+    return group._replace(response=group.response._replace(reversed=wrong, ohm=None))
 
 
 def _entries(
@@ -116,7 +116,7 @@ def _entries(
     extra: dict[tuple[str, str | None], dict[str, Any]] = {}
     for (pack, key, factor), cells in corrections.items():
         source = owners.get(pack)
-        if len(cells) < sum(len(circuit.cells) for circuit in result.packs[pack]):
+        if len(cells) < sum(len(group.cells) for group in result.packs[pack]):
             for cell in cells:
                 entry = extra.setdefault((pack, cell), {"pack": pack, "cell": cell})
                 entry[key] = _corrected(decoder.corrections_of(pack, cell), key, factor)
@@ -137,9 +137,9 @@ def _corrected(source: Source, key: str, factor: float) -> bool | float:
 
 
 def _of_sensor(
-    circuit: Circuit, source: Source | None, battery: Battery | None, survey: Survey
+    group: CellGroup, source: Source | None, battery: Battery | None, survey: Survey
 ) -> Iterator[Finding]:
-    cell, expected, response = circuit.typical, circuit.expected, circuit.response
+    cell, expected, response = group.typical, group.expected, group.response
     seen, traits = cell.diagnosis, source.traits if source else NO_PRESET
     finer, faster = traits.finer, traits.faster
     if survey.account.headers:
@@ -162,7 +162,7 @@ def _of_sensor(
         yield Finding(what, "set shunt_ohm = 0", True, ("shunt_ohm", 0))
     if response.reversed is None and not (response.unsigned or survey.account.headers):
         yield UNKNOWN_SIGN
-    if any((each.samples["flags"] & CLIPPED).any() for each in circuit.cells):
+    if any((each.samples["flags"] & CLIPPED).any() for each in group.cells):
         yield Finding("the current goes past the sensor's range", "use a smaller shunt")
 
     if seen.period_s and seen.period_s > SLOW_S:

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from bms_service.inspection.recognition.battery import Fact
 from bms_service.runtime.setup.findings import counted
 from bms_service.runtime.setup.plan import Pack
-from bms_service.runtime.setup.plausibility import Circuit
+from bms_service.runtime.setup.plausibility import CellGroup
 from bms_service.runtime.setup.survey import Survey
-from bms_service.telemetry.recognition.battery import Fact
 from bms_service.telemetry.samples import Samples
 
 MOST_SHOWN = 20
@@ -24,19 +24,19 @@ def readings(samples: Samples) -> str:
     return f"{span(samples['voltage_v'], 'V')}, {span(samples['current_a'], 'A')}, {heat}"
 
 
-def pack_line(circuits: Sequence[Circuit]) -> str:
-    cells = [cell for circuit in circuits for cell in circuit.cells]
+def pack_line(groups: Sequence[CellGroup]) -> str:
+    cells = [cell for group in groups for cell in group.cells]
     line = f"{counted(len(cells), 'cell')}, {readings(np.concatenate([c.samples for c in cells]))}"
     if period_s := max(cell.diagnosis.period_s or 0 for cell in cells):
         line += f", every {period_s:.3g} s"
-    if (count := circuits[0].settings.cells_in_series) > 1:
-        cell_v = circuits[0].typical.diagnosis.voltage_v / count
+    if (count := groups[0].settings.cells_in_series) > 1:
+        cell_v = groups[0].typical.diagnosis.voltage_v / count
         line += f"; {cell_v:.3f} V a cell, as {count} in series"
     return line
 
 
 def found_lines(
-    survey: Survey, packs: Sequence[Pack], circuits: dict[str, list[Circuit]]
+    survey: Survey, packs: Sequence[Pack], groups: dict[str, list[CellGroup]]
 ) -> Iterator[str]:
     """Each pack, with how it is read and why."""
     for pack in packs[:MOST_SHOWN]:
@@ -48,8 +48,8 @@ def found_lines(
         what = "one voltage" if pack.sensors == 1 else f"{pack.sensors} cells in series"
         what = f"{pack.sensors} separate batteries" if pack.separate else what
         facts = [Fact("voltage", f"{what}, near {pack.voltages.median_v:.4g} V")]
-        if own := circuits.get(pack.name):
-            every = np.concatenate([cell.samples for circuit in own for cell in circuit.cells])
+        if own := groups.get(pack.name):
+            every = np.concatenate([cell.samples for group in own for cell in group.cells])
             facts.append(Fact("readings", readings(every)))
         if pack.battery and not pack.battery.source.preset:
             layout = pack.battery.layout

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from bms_service.inspection.files.batch import Recorded
+from bms_service.inspection.recognition.known import preset_filters, wake_up
+from bms_service.inspection.recognition.traffic import MOST_BYTES, MOST_MESSAGES
 from bms_service.runtime.config import Config
 from bms_service.runtime.mqtt.connection import BrokerError, Link, SubscriptionRefused, connect
-from bms_service.telemetry.files.batch import Message
-from bms_service.telemetry.recognition.known import preset_filters, wake_up
-from bms_service.telemetry.recognition.traffic import MOST_BYTES, MOST_MESSAGES
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import RETAINED
@@ -29,11 +29,11 @@ class Listening(NamedTuple):
     """Filters that the user chose."""
     longest_s: float = 0.0
     """After `duration_s` it goes on to this, until `enough` says so."""
-    enough: Callable[[list[Message]], bool] = lambda messages: True
+    enough: Callable[[list[Recorded]], bool] = lambda messages: True
 
 
 class Heard(NamedTuple):
-    messages: list[Message]
+    messages: list[Recorded]
     listened_s: float
     partial: bool
     """The broker denied the filters that cover every topic."""
@@ -75,8 +75,8 @@ async def _subscribe(link: Link, filters: Sequence[str]) -> int:
     return granted
 
 
-async def _receive(link: Link, configured: Decoder, how: Listening) -> list[Message]:
-    messages: list[Message] = []
+async def _receive(link: Link, configured: Decoder, how: Listening) -> list[Recorded]:
+    messages: list[Recorded] = []
     woken: dict[tuple[str, bytes], float] = {}
     size, started_s, end_s = 0, time.monotonic(), how.duration_s
     while len(messages) <= MOST_MESSAGES and size <= MOST_BYTES:
@@ -95,7 +95,7 @@ async def _receive(link: Link, configured: Decoder, how: Listening) -> list[Mess
                 if same and item.arrival_s - messages[-1].arrival_s < _ECHO_S:
                     continue
                 flags = RETAINED if item.retain else 0
-                messages.append(Message(item.topic, item.payload, item.arrival_s, flags))
+                messages.append(Recorded(item.topic, item.payload, item.arrival_s, flags))
                 configured.feed(*messages[-1])
                 size += len(item.topic) + len(item.payload)
                 if request := wake_up(item.topic):

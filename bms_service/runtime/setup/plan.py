@@ -9,16 +9,16 @@ import numpy as np
 
 from bms_service.cell.profile import CHEMISTRIES
 from bms_service.errors import UserError
+from bms_service.inspection.diagnosis import chemistry
+from bms_service.inspection.diagnosis.chemistry import Voltages, plausible, profile_of
+from bms_service.inspection.recognition.battery import Battery, Fact
+from bms_service.inspection.recognition.relations import Bank
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.config import BankSettings, Config, PackSettings
-from bms_service.runtime.setup import chemistry
 from bms_service.runtime.setup.check_report import Review, review
-from bms_service.runtime.setup.chemistry import Voltages, plausible, profile_of
 from bms_service.runtime.setup.findings import counted
 from bms_service.runtime.setup.plausibility import in_milliamp_hours
 from bms_service.runtime.setup.survey import Survey
-from bms_service.telemetry.recognition.battery import Battery, Fact
-from bms_service.telemetry.recognition.relations import Bank
 from bms_service.telemetry.sources.settings import Source
 
 T = TypeVar("T")
@@ -63,15 +63,15 @@ def packs_in(survey: Survey) -> list[Pack]:
     batteries = {battery.name: battery for battery in survey.found if battery.in_turn == 1}
     packs = []
     for name in dict.fromkeys([*batteries, *by_pack]):
-        battery, circuits = batteries.get(name), by_pack.get(name, [])
-        if circuits:
-            voltages = max(circuits, key=lambda circuit: len(circuit.cells)).voltages()
+        battery, groups = batteries.get(name), by_pack.get(name, [])
+        if groups:
+            voltages = max(groups, key=lambda group: len(group.cells)).voltages()
         else:
             voltages = Voltages(np.array([batteries[name].sensor_v]))
         if battery:
             sensors, separate = len(battery.layout.voltages), not battery.is_string
         else:
-            sensors, separate = sum(len(each.cells) for each in circuits), len(circuits) > 1
+            sensors, separate = sum(len(each.cells) for each in groups), len(groups) > 1
         packs.append(Pack(name, sensors, voltages, battery, separate and sensors > 1))
     return packs
 
@@ -150,26 +150,26 @@ def _choose_chemistry(
     return []
 
 
-def _is_far_fetched(ranked: list[chemistry.Battery], pack: Pack) -> bool:
+def _is_far_fetched(ranked: list[chemistry.Candidate], pack: Pack) -> bool:
     """Some count of cells fits nearly any voltage, as two of lfp do one li-ion cell's."""
     return ranked[0].log_odds < pack.voltages.ranked()[0].log_odds - 6
 
 
 def _ask_chemistry(
     pack: Pack,
-    ranked: list[chemistry.Battery],
+    ranked: list[chemistry.Candidate],
     profile: str | None,
     count: int | None,
     asker: Asker,
-) -> chemistry.Battery:
+) -> chemistry.Candidate:
     volts = f"{pack.voltages.median_v:.4g} V"
 
-    def fitting(name: str) -> list[chemistry.Battery]:
+    def fitting(name: str) -> list[chemistry.Candidate]:
         if found := pack.voltages.ranked(name, count) or pack.voltages.ranked(name):
             return found
         raise ValueError(f"{name} cannot read {volts}")
 
-    def in_series(text: str) -> chemistry.Battery:
+    def in_series(text: str) -> chemistry.Candidate:
         if found := [each for each in ranked if str(each.cells_in_series) == text]:
             return found[0]
         raise ValueError(f"{text} in series cannot read {volts}")
@@ -254,12 +254,12 @@ def _choose_banks(found: list[Bank], packs: set[str], asker: Asker | None) -> li
 
 
 def _refuse_milliamp_hours(checked: Review) -> None:
-    for circuit in (circuit for circuits in checked.packs.values() for circuit in circuits):
-        capacity_ah, seen = circuit.expected.capacity_ah or 0, circuit.response
+    for group in (group for groups in checked.packs.values() for group in groups):
+        capacity_ah, seen = group.expected.capacity_ah or 0, group.response
         # Only the resistance proves it. A small current alone is left as a warning.
         if capacity_ah >= 500 and seen.ohm and seen.steps and in_milliamp_hours(capacity_ah, seen):
             raise UserError(
-                f"{capacity_ah:g} Ah looks like mAh for {circuit.pack}, by how far its voltage "
+                f"{capacity_ah:g} Ah looks like mAh for {group.pack}, by how far its voltage "
                 f"drops at {counted(seen.steps, 'change')} of load: give --capacity-ah "
                 f"{capacity_ah / 1000:g}"
             )

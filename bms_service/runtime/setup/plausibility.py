@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_service.pipeline.settings import CellSettings
-from bms_service.runtime.config import Config
-from bms_service.runtime.setup.chemistry import Voltages, plausible, profile_of, resting_soc
-from bms_service.runtime.setup.findings import Finding, lines
-from bms_service.telemetry.files.account import Account
-from bms_service.telemetry.roster import Roster
-from bms_service.telemetry.samples import Samples
-from bms_service.telemetry.sources.diagnose import (
+from bms_service.inspection.diagnosis.chemistry import Voltages, plausible, profile_of, resting_soc
+from bms_service.inspection.diagnosis.diagnose import (
     Diagnosis,
     Expected,
-    Response,
+    LoadResponse,
     agreed,
     batteries_in_turn,
     diagnose,
 )
+from bms_service.inspection.files.account import Account
+from bms_service.pipeline.settings import CellSettings
+from bms_service.runtime.config import Config
+from bms_service.runtime.setup.findings import Finding, lines
+from bms_service.telemetry.roster import Roster
+from bms_service.telemetry.samples import Samples
 from bms_service.telemetry.sources.settings import Source
 
 _MOST_V_PER_C = 8.0  # Resistance times capacity. A frozen, worn cell has a tenth of this.
@@ -55,14 +55,14 @@ class Cell(NamedTuple):
     diagnosis: Diagnosis
 
 
-class Circuit(NamedTuple):
+class CellGroup(NamedTuple):
     """The cells of a pack that have one current and the same settings."""
 
     pack: str
     cells: list[Cell]
     settings: CellSettings
     expected: Expected
-    response: Response
+    response: LoadResponse
 
     @property
     def typical(self) -> Cell:
@@ -97,19 +97,19 @@ def advice(
     def shunt_ohm(pack: str, cell: str) -> float:
         return owners[pack].shunt_ohm if pack in owners else 0.0
 
-    for circuit in circuits(usable, roster, config, owners, shunt_ohm):
-        for finding in implausible(circuit, account or Account()):
-            found[finding] += circuit.names
+    for group in cell_groups(usable, roster, config, owners, shunt_ohm):
+        for finding in implausible(group, account or Account()):
+            found[finding] += group.names
     return list(lines(found))
 
 
-def circuits(
+def cell_groups(
     samples: Samples,
     roster: Roster,
     config: Config,
     owners: Mapping[str, Source],
     shunt_ohm: Callable[[str, str], float],
-) -> list[Circuit]:
+) -> list[CellGroup]:
     """`owners` has the mapping that each pack's samples come from, if any."""
     groups: dict[tuple[str, CellSettings, Expected], list[list[Cell]]] = defaultdict(list)
     ordered = samples[np.argsort(samples["cell"], kind="stable")]
@@ -128,13 +128,13 @@ def circuits(
         else:
             strings.append([cell])
     return [
-        Circuit(pack, cells, settings, expected, _response(cells, owners.get(pack)))
+        CellGroup(pack, cells, settings, expected, _response(cells, owners.get(pack)))
         for (pack, settings, expected), strings in groups.items()
         for cells in strings
     ]
 
 
-def _response(cells: list[Cell], source: Source | None) -> Response:
+def _response(cells: list[Cell], source: Source | None) -> LoadResponse:
     seen = agreed([cell.diagnosis.response for cell in cells])
     if source is None:
         return seen
@@ -166,7 +166,7 @@ def _in_series(one: Cell, other: Cell) -> bool:
     return bool(alike) and one.diagnosis.millivolts == other.diagnosis.millivolts
 
 
-def implausible(circuit: Circuit, account: Account) -> Iterator[Finding]:
+def implausible(group: CellGroup, account: Account) -> Iterator[Finding]:
     """A table's fixes are flags, and a bridge's are keys of its source."""
     headers = account.headers
 
@@ -175,7 +175,7 @@ def implausible(circuit: Circuit, account: Account) -> Iterator[Finding]:
             return f"give {account.flag(f'{quantity}_{unit}')}"
         return f"set {quantity}_scale = 0.001 on the source"
 
-    cell, seen = circuit.typical, circuit.response
+    cell, seen = group.typical, group.response
     if (count := batteries_in_turn(cell.samples)) > 1:
         fix = "add a column that names each row's battery, and give it as --column cell=HEADER"
         what = f"the rows of {count} batteries alternate"
@@ -184,8 +184,8 @@ def implausible(circuit: Circuit, account: Account) -> Iterator[Finding]:
     if cell.diagnosis.millivolts:
         what = "wrong unit: the voltage is in mV"
         yield Finding(what, unit_fix("voltage", "mv"), True, ("voltage_scale", 0.001))
-    yield from _of_chemistry(circuit)
-    yield from _of_capacity(circuit, unit_fix("current", "ma"))
+    yield from _of_chemistry(group)
+    yield from _of_capacity(group, unit_fix("current", "ma"))
     if seen.unsigned:
         yield UNSIGNED._replace(fix="log the current with its sign") if headers else UNSIGNED
     elif seen.reversed:
@@ -195,14 +195,14 @@ def implausible(circuit: Circuit, account: Account) -> Iterator[Finding]:
         yield Finding(what, fix, True, ("invert_current", -1))
 
 
-def _of_chemistry(circuit: Circuit) -> Iterator[Finding]:
-    settings, expected, voltages = circuit.settings, circuit.expected, circuit.voltages()
+def _of_chemistry(group: CellGroup) -> Iterator[Finding]:
+    settings, expected, voltages = group.settings, group.expected, group.voltages()
     profile, count = profile_of(settings.profile), settings.cells_in_series
-    fits = circuit.typical.diagnosis.voltage_fits
+    fits = group.typical.diagnosis.voltage_fits
     better = voltages.better_than(profile, count) if fits else plausible(voltages.ranked())
     cell_v = voltages.median_v / count
     soc = resting_soc(profile, cell_v)
-    if fits and not better and (share := _moved_while_empty(circuit)) > _MOST_WHILE_EMPTY:
+    if fits and not better and (share := _moved_while_empty(group)) > _MOST_WHILE_EMPTY:
         others = [b for b in voltages.ranked(count=count) if b.chemistry != profile.chemistry]
         what = (
             f"wrong chemistry or capacity: {100 * share:.0f} % of the capacity moved at voltages "
@@ -237,14 +237,14 @@ def _of_chemistry(circuit: Circuit) -> Iterator[Finding]:
     yield Finding(what, fix, True, None, changed if len(better) == 1 else ())
 
 
-def _moved_while_empty(circuit: Circuit) -> float:
+def _moved_while_empty(group: CellGroup) -> float:
     """The most charge, in capacities, that a light load moved in one stay near the cut-off."""
-    capacity_ah, (_, samples, seen) = circuit.expected.capacity_ah, circuit.typical
-    profile = profile_of(circuit.settings.profile)
+    capacity_ah, (_, samples, seen) = group.expected.capacity_ah, group.typical
+    profile = profile_of(group.settings.profile)
     if not capacity_ah or seen.millivolts or profile.chemistry == "lead-acid":  # It sags far.
         return 0.0
     curves = profile.curves
-    low_v = circuit.settings.cells_in_series * np.interp(0.07, curves.soc, curves.ocv_v)
+    low_v = group.settings.cells_in_series * np.interp(0.07, curves.soc, curves.ocv_v)
     low, rate = samples["voltage_v"] < low_v, samples["current_a"] / capacity_ah
     hours = np.diff(samples["time_s"], prepend=samples["time_s"][0]).clip(0, 900) / 3600
     # A heavy load or a cold cell sags to there from any SoC, and a sensor's offset adds up at rest.
@@ -255,11 +255,11 @@ def _moved_while_empty(circuit: Circuit) -> float:
     return float(np.abs(charge - at_entry).max())
 
 
-def _of_capacity(circuit: Circuit, in_milliamps: str) -> Iterator[Finding]:
-    capacity_ah, seen = circuit.expected.capacity_ah, circuit.response
+def _of_capacity(group: CellGroup, in_milliamps: str) -> Iterator[Finding]:
+    capacity_ah, seen = group.expected.capacity_ah, group.response
     # Coarse readings hide the resistance, and noise alone mimics one.
     ohm = seen.ohm if seen.reversed is not None else None
-    if circuit.typical.diagnosis.too_much_current:
+    if group.typical.diagnosis.too_much_current:
         what = f"a current of {seen.peak_a:.3g} A is far too large for the cell"
         low, high = _USUAL_V_PER_C
         # In mA it must be a believable load, with a believable resistance.
@@ -282,7 +282,7 @@ def _of_capacity(circuit: Circuit, in_milliamps: str) -> Iterator[Finding]:
         yield Finding(what, "check the capacity, the current's unit, and the bridge's shunt")
 
 
-def in_milliamp_hours(capacity_ah: float, seen: Response) -> bool:
+def in_milliamp_hours(capacity_ah: float, seen: LoadResponse) -> bool:
     """Banks of thousands of Ah exist, so it takes the resistance or the current to tell."""
     if seen.ohm and seen.reversed is not None:
         drop_v = seen.ohm * capacity_ah

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
+from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.batch import FileBatch
+from bms_service.inspection.files.reader import TableOptions, read_messages
+from bms_service.inspection.files.text import Progress
+from bms_service.inspection.recognition.battery import Battery
+from bms_service.inspection.recognition.recognise import Site, recognise
+from bms_service.inspection.recognition.traffic import Channel, Traffic
 from bms_service.runtime.config import Config
 from bms_service.runtime.replay.offline import read_input
 from bms_service.runtime.setup.listen import Heard
 from bms_service.storage.journal import is_journal
-from bms_service.telemetry.files.account import Account
-from bms_service.telemetry.files.batch import Batch
-from bms_service.telemetry.files.reader import TableOptions, read_messages
-from bms_service.telemetry.files.text import Progress
-from bms_service.telemetry.recognition.battery import Battery
-from bms_service.telemetry.recognition.recognise import Site, recognise
-from bms_service.telemetry.recognition.traffic import Channel, Traffic
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import RETAINED, SAMPLE, UNTIMED, Samples
@@ -137,7 +137,7 @@ def survey_files(
     batches = read_input(
         paths, complete, survey.roster, survey.rejections, options, progress, survey.account
     )
-    survey.keep(batch.samples for batch in batches if isinstance(batch, Batch))
+    survey.keep(batch.samples for batch in batches if isinstance(batch, FileBatch))
     return survey
 
 

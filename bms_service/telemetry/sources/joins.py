@@ -28,7 +28,7 @@ class Outlet(Protocol):
 
 
 @dataclass(slots=True)
-class Pace:
+class Cadence:
     """When a topic last spoke, and its usual period, which one outage does not move."""
 
     last_s: float | None = None
@@ -65,7 +65,7 @@ class PairingJoin:
     """
 
     current_a: float | None = None
-    pace: Pace = field(default_factory=Pace)
+    pace: Cadence = field(default_factory=Cadence)
     cells: dict[str, _Paired] = field(default_factory=dict)
 
     def voltage(self, cell: str, voltage_v: float | None, at_s: float, outlet: Outlet) -> None:
@@ -130,7 +130,7 @@ class HoldingJoin:
     lasting: bool = False
     """The source never repeats a value, so a silence pauses the samples but forgets nothing."""
     current_a: float | None = None
-    pace: Pace = field(default_factory=Pace)
+    pace: Cadence = field(default_factory=Cadence)
     voltages: dict[str, tuple[float, float]] = field(default_factory=dict)
     """By cell: the value and its time."""
     alive_s: float = -math.inf

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from bms_service.telemetry.sources.joins import BURST_S, Pace
+from bms_service.telemetry.sources.joins import BURST_S, Cadence
 
 _OVERDUE_PERIODS = 2.5
 
@@ -16,7 +16,7 @@ class NetCurrent:
     """None for a periodic source."""
     first: float | None = None
     second: float | None = None
-    pace: Pace = field(default_factory=Pace)
+    pace: Cadence = field(default_factory=Cadence)
     second_s: float = -math.inf
     together: bool = False
     """The two have been seen to come in one burst, so neither is of use outside one."""

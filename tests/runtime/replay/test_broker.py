@@ -8,11 +8,11 @@ import pytest
 
 from bms_service.cli.replay import command as replay
 from bms_service.errors import UserError
+from bms_service.inspection.files.reader import read_messages
 from bms_service.runtime.replay.record import _check_appendable
-from bms_service.telemetry.files.reader import read_messages
 from testbed.support import BMS, program, wait_for
+from tests.inspection.files.reading import read
 from tests.runtime.replay.test_replay import HEADER, discharge
-from tests.telemetry.files.reading import read
 
 TABLE = HEADER + discharge(0, 700)
 

@@ -7,13 +7,13 @@ import pytest
 
 from bms_service.cli.replay import command as replay
 from bms_service.errors import UserError
+from bms_service.inspection.files.reader import read_logs
 from bms_service.outputs.csv_estimates import text_field
 from bms_service.runtime.config import load_config
 from bms_service.runtime.replay.offline import open_pipeline, read_input, replay_log
 from bms_service.storage.journal import Command
 from bms_service.storage.recovery import obey
 from bms_service.storage.store import Store
-from bms_service.telemetry.files.reader import read_logs
 from testbed.support import DATA, bms, needs_data
 
 HEADER = "time_s,voltage_v,current_a\n"

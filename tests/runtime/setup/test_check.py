@@ -14,8 +14,8 @@ from bms_service.runtime.config import load_config
 from bms_service.runtime.mqtt.connection import connect
 from bms_service.runtime.mqtt.settings import MqttSettings
 from testbed.support import BMS, DATA, bms, needs_data
+from tests.inspection.recognition.bridges import BRIDGES, messages
 from tests.runtime.setup.support import check, save
-from tests.telemetry.recognition.bridges import BRIDGES, messages
 from tests.telemetry.sources.dialects import DEVICES, START_S, Dialect
 
 

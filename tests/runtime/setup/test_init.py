@@ -9,8 +9,8 @@ from bms_service.cli import replay
 from bms_service.errors import UserError
 from bms_service.runtime.config import load_config
 from testbed.support import DATA
+from tests.inspection.recognition.bridges import BRIDGES, HOUSEHOLD, each, messages
 from tests.runtime.setup.support import check, init, save
-from tests.telemetry.recognition.bridges import BRIDGES, HOUSEHOLD, each, messages
 
 
 def jk(now, node="jk", name="", sign=-1):

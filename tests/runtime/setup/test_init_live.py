@@ -14,9 +14,9 @@ from bms_service.runtime.config import load_config
 from bms_service.runtime.mqtt.connection import connect
 from bms_service.runtime.mqtt.settings import MqttSettings
 from testbed.support import Mosquitto, program
+from tests.inspection.recognition.bridges import BRIDGES, Now
 from tests.runtime.setup.support import init
 from tests.runtime.setup.test_init import jk
-from tests.telemetry.recognition.bridges import BRIDGES, Now
 
 PLUGIN = "mosquitto_dynamic_security.so"
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bms_service.telemetry.files.batch import Message
-from bms_service.telemetry.recognition.recognise import sources_for
+from bms_service.inspection.files.batch import Recorded
+from bms_service.inspection.recognition.recognise import sources_for
 from bms_service.telemetry.sources.presets import PRESETS
 from tests.telemetry.sources.dialects import START_S, Dialect, counts, decoder_for, rows, send
 
@@ -102,7 +102,7 @@ def test_any_json_on_every_topic(document):
     for topic, payload in [*traffic.items()] * 2:
         decoder.feed(topic, payload, START_S)
     check_sound(decoder)
-    found = sources_for(Message(topic, payload, START_S) for topic, payload in traffic.items())
+    found = sources_for(Recorded(topic, payload, START_S) for topic, payload in traffic.items())
     assert all(source.pack_name for source in found)
 
 

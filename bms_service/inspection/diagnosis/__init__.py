@@ -1,0 +1,1 @@
+"""What readings show of their sign, unit and chemistry, for `replay`, `check` and `init` alike."""
