@@ -54,7 +54,7 @@ async def cpu() -> Rows:
         yield (
             f"CPU with one cell a message and a state for each, {pace}",
             f"{ours / theirs:.2f} x the bare client ({ours * 1e6:.0f} and {theirs * 1e6:.0f} us)",
-            "at most 1.5 x",
+            "at most 1.3 x",
         )
 
 
@@ -152,7 +152,7 @@ async def site() -> Rows:
         "10,000 cells at 1 Hz, scraped every 15 s: the oldest state published in each 15 s",
         f"{', '.join(f'{age:.2f}' for age in thirds)} s, of which up to 1 s is the interval; "
         f"{load:.0%} of a core; a scrape takes {max(scrapes_s):.2f} s",
-        "no growth",
+        "no growth; under a third of a core",
     )
     yield (
         "Peak memory for each further cell, with scrapes and a checkpoint",

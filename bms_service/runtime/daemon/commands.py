@@ -2,7 +2,7 @@
 
 import orjson
 
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 from bms_service.storage.journal import Command
 from bms_service.telemetry.roster import Roster
 

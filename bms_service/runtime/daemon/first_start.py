@@ -12,7 +12,7 @@ from bms_service.runtime.config import Config
 from bms_service.runtime.daemon.intake import Intake, Reception
 from bms_service.runtime.daemon.publisher import Publisher
 from bms_service.runtime.mqtt.connection import Link
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.storage.early_journal import EarlyJournal
 from bms_service.storage.journal import Command

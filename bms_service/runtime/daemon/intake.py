@@ -8,7 +8,7 @@ from bms_service.outputs import home_assistant
 from bms_service.runtime.config import Config
 from bms_service.runtime.daemon.commands import addressee, command_filter, parse_command
 from bms_service.runtime.daemon.publisher import Publisher
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.storage.journal import Command
 from bms_service.storage.recovery import obey

@@ -15,7 +15,7 @@ from bms_service.runtime.config import Config
 from bms_service.runtime.fleet import kafka, records
 from bms_service.runtime.fleet.endpoint import serving
 from bms_service.runtime.fleet.kafka_to_mqtt import Returner
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 from bms_service.runtime.mqtt.session import Session
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.tasks import first_of

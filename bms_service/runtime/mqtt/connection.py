@@ -1,26 +1,38 @@
-"""Connecting to a broker: TCP or TLS, the login, and errors that say what to do."""
+"""Connecting to a broker: its version, TLS, the login, and errors that say what to do."""
 
 import asyncio
 import contextlib
 import hashlib
+import secrets
+import socket
 import ssl
 import time
 from collections.abc import AsyncIterator
+from typing import Any
 
-from bms_service.runtime.mqtt.link import KEEPALIVE_S, BrokerError, Link, SubscriptionRefused
-from bms_service.runtime.mqtt.packets import connect_packet
+import aiomqtt
+from aiomqtt import ProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from bms_service.runtime.mqtt.client import Client
+from bms_service.runtime.mqtt.link import QUEUE_BYTES, BrokerError, Link, SubscriptionRefused
 from bms_service.runtime.mqtt.settings import Address, MqttSettings
 
 __all__ = ["Backoff", "BrokerError", "Link", "SubscriptionRefused", "connect"]
 
 CONNECT_TIMEOUT_S = 15.0
+KEEPALIVE_S = 20
+"""A broker that falls silent is given up after twice this."""
 
-_LOGIN_FIX = "set username in [mqtt], and password_file or BMS_MQTT__PASSWORD"
-_REFUSALS = {  # By CONNACK's return code.
-    1: "MQTT 3.1.1: allow that version on its listener",
-    2: "the client id: set client_id in [mqtt] to one that it allows",
-    4: f"the login: {_LOGIN_FIX}",
-    5: f"the login: {_LOGIN_FIX}",
+_FOR_EVER_S = 0xFFFFFFFF
+_UNACKNOWLEDGED = 1000  # The store recognises the redelivery of so many.
+_LOGIN = "the login: set username in [mqtt], and password_file or BMS_MQTT__PASSWORD"
+_REFUSALS = {
+    "Unsupported protocol version": "MQTT 5 and 3.1.1: allow one on its listener",
+    "Client identifier not valid": "the client id: set client_id in [mqtt] to one that it allows",
+    "Bad user name or password": _LOGIN,
+    "Not authorized": _LOGIN,
 }
 _SELF_SIGNED = (18, 19)  # OpenSSL's verification codes: the certificate itself, or its root.
 
@@ -31,43 +43,97 @@ async def connect(
 ) -> AsyncIterator[Link]:
     """Connect once. `session` is a client id under which the broker queues while we are away.
 
-    `will` is a retained (topic, payload) that the broker sends if we vanish.
+    `will` is a retained (topic, payload) that the broker sends if we vanish, or end in an error.
     """
-    link = Link(f"the broker at {settings.address}", embedded=not settings.broker)
+    client, link = await _open(settings, session, will)
     try:
-        await _open(link, settings, session, will)
         yield link
+        await client.say_goodbye()
+    except BaseException:
+        if not will:
+            await client.say_goodbye()
+        raise
     finally:
-        await link.close()
+        client.abort()
 
 
 async def _open(
-    link: Link, settings: MqttSettings, session: str | None, will: tuple[str, bytes] | None
-) -> None:
-    hello = connect_packet(session, will, *settings.credentials(), KEEPALIVE_S)
-    tls, trusted = settings.tls_context(), settings.broker_certificate()
-    try:
-        async with asyncio.timeout(CONNECT_TIMEOUT_S):
-            transport, _ = await asyncio.get_running_loop().create_connection(
-                lambda: link, *settings.address, ssl=tls
-            )
-            if trusted:  # Before the password leaves.
-                shown = transport.get_extra_info("ssl_object").getpeercert(binary_form=True)
-                if shown != trusted:
-                    raise _another_certificate(link.name, settings.address, shown)
-            code = await link.log_in(hello)
-    except OSError as error:
-        raise _diagnose(link.name, settings.address, error) from None
-    if code in _REFUSALS:
-        raise BrokerError(f"{link.name} refused {_REFUSALS[code]}", refused=True)
-    if code:
-        raise BrokerError(f"{link.name} is not taking clients (code {code}): see its log")
+    settings: MqttSettings, session: str | None, will: tuple[str, bytes] | None
+) -> tuple[Client, Link]:
+    name = f"the broker at {settings.address}"
+    versions = [ProtocolVersion.V5] * bool(settings.broker) + [ProtocolVersion.V311]
+    while True:
+        client = Client(**_options(settings, versions.pop(0), session, will))
+        link = Link(name, client, embedded=not settings.broker)
+        try:
+            await client.open()
+        except aiomqtt.MqttError as error:
+            # An older broker turns MQTT 5 away with any code, or with none.
+            if not (versions and client.reached):
+                raise _diagnose(name, settings.address, client, error) from None
+        else:
+            link.behind = client.resumed
+            return client, link
 
 
-def _diagnose(name: str, address: Address, error: OSError) -> BrokerError:
-    cause = str(error) or ("it timed out" if isinstance(error, TimeoutError) else "it hung up")
+def _options(
+    settings: MqttSettings,
+    version: ProtocolVersion,
+    session: str | None,
+    will: tuple[str, bytes] | None,
+) -> dict[str, Any]:
+    username, password = settings.credentials()
+    # The id itself would throw the service off, and empty its queue.
+    passing_id = settings.client_id and f"{settings.client_id}-{secrets.token_hex(3)}"
+    options = {
+        "hostname": settings.address.host,
+        "port": settings.address.port,
+        "username": username,
+        "password": password and password.encode(errors="surrogateescape"),
+        "identifier": session or passing_id,
+        "protocol": version,
+        "will": will and aiomqtt.Will(*will, qos=1, retain=True),
+        "timeout": CONNECT_TIMEOUT_S,
+        "keepalive": KEEPALIVE_S,
+        "tls_context": _tls_context(settings),
+        "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    }
+    if path := settings.websocket_path:
+        options |= {"transport": "websockets", "websocket_path": path}
+    if version != ProtocolVersion.V5:
+        return options | {"clean_session": not session}
+    properties = Properties(PacketTypes.CONNECT)
+    properties.ReceiveMaximum, properties.MaximumPacketSize = _UNACKNOWLEDGED, QUEUE_BYTES
+    if session:
+        properties.SessionExpiryInterval = _FOR_EVER_S
+    return options | {"clean_start": not session, "properties": properties}
+
+
+def _tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
+    context, trusted = settings.tls_context(), settings.broker_certificate()
+
+    class Pinned(ssl.SSLSocket):
+        def do_handshake(self, block: bool = False) -> None:
+            """Compares the certificate before the password leaves."""
+            super().do_handshake(block)
+            if (shown := self.getpeercert(binary_form=True)) != trusted:
+                self.close()
+                raise _another_certificate(settings.address, shown)
+
+    if context and trusted:
+        context.sslsocket_class = Pinned
+    return context
+
+
+def _diagnose(name: str, address: Address, client: Client, failure: Exception) -> BrokerError:
+    if (answer := str(client.answer)) in _REFUSALS:
+        return BrokerError(f"{name} refused {_REFUSALS[answer]}", refused=True)
+    if client.answer is not None:
+        return BrokerError(f"{name} is not taking clients ({answer.lower()}): see its log")
+    error = failure.__context__
+    cause = "it timed out" if isinstance(error, TimeoutError) else str(error or "it hung up")
     if "certificate" not in cause.lower():
-        fix = "check that it runs, and the URL's port and scheme (mqtt:// or mqtts://)"
+        fix = "check that it runs, and the URL's port and scheme (mqtt, mqtts, ws or wss)"
         return BrokerError(f"cannot connect to {name} ({cause}): {fix}")
     fix = "check ca_file, cert_file, the host's name and this machine's clock"
     if isinstance(error, ssl.SSLCertVerificationError) and error.verify_code in _SELF_SIGNED:
@@ -75,11 +141,11 @@ def _diagnose(name: str, address: Address, error: OSError) -> BrokerError:
     return BrokerError(f"TLS with {name} failed ({cause}): {fix}", refused=True)
 
 
-def _another_certificate(name: str, address: Address, shown: bytes | None) -> BrokerError:
+def _another_certificate(address: Address, shown: bytes | None) -> BrokerError:
     fingerprint = hashlib.sha256(shown or b"").digest().hex(":").upper()
     return BrokerError(
-        f"{name} shows another certificate than broker_cert_file (SHA-256 {fingerprint}). "
-        f"If you know that it has a new one, {_pinning(address)}",
+        f"the broker at {address} shows another certificate than broker_cert_file "
+        f"(SHA-256 {fingerprint}). If you know that it has a new one, {_pinning(address)}",
         refused=True,
     )
 

@@ -88,15 +88,19 @@ async def put_in_order(mqtt: MqttSettings, nats_port: int) -> None:
     """Mend the store, and prove that QoS 1 works. No other client may be connected."""
     try:
         # The server makes its streams when the first MQTT client comes.
-        async with asyncio.timeout(_TIMEOUT_S), connect(mqtt) as link:
-            async with _client(mqtt, nats_port) as api:
+        async with asyncio.timeout(_TIMEOUT_S), _client(mqtt, nats_port) as api:
+            async with connect(mqtt) as link:
                 await _repair(api)
                 await _adjust(api)
                 await _bound(api, _MESSAGES, QUEUE_BYTES)
                 await _bound(api, _RETAINED, RETAINED_BYTES)
-            await link.subscribe([_PROBE])
-            link.send([(_PROBE, b"")], qos=1)
-            link.ack(await link.receive())
+                kept = (await _consumers(api)).keys()
+                await link.subscribe([_PROBE])
+                link.send([(_PROBE, b"")], qos=1)
+                link.ack(await link.receive())
+            # The server deletes the probe's consumer in its own time, which a stop would cut off.
+            while (await _consumers(api)).keys() - kept:
+                await asyncio.sleep(0.01)
     except (OSError, EOFError, LookupError, TypeError, ValueError) as error:
         raise ServerError(str(error) or "it timed out") from error
 

@@ -1,6 +1,6 @@
 """The embedded broker sends a message again each second until it is acknowledged."""
 
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 
 _REMEMBERED = 4096  # Many times what it has in flight.
 

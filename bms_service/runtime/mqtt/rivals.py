@@ -44,8 +44,8 @@ async def _is_online(settings: MqttSettings, subscriptions: list[str]) -> bool:
     return False
 
 
-class Takeovers:
-    """Notices a rival that no file shows, such as on a cloned card. MQTT 3.1.1 gives no reason."""
+class Drops:
+    """Notices that connections keep ending early: a bad network, or a rival that no file shows."""
 
     def __init__(self) -> None:
         self._connected_s: float | None = None
@@ -55,7 +55,7 @@ class Takeovers:
         self._connected_s = time.monotonic()
 
     def ended(self) -> bool:
-        """An attempt is over. True if the broker keeps accepting us and soon dropping us."""
+        """An attempt is over. True if we keep being accepted, and soon cut off."""
         began_s, self._connected_s = self._connected_s, None
         short = began_s is not None and time.monotonic() - began_s < _SHORT_S
         self._short = self._short + 1 if short else 0
@@ -64,7 +64,14 @@ class Takeovers:
 
 def takeover_advice(client_id: str | None) -> str:
     return (
-        f"It keeps dropping this service, most likely because another client has its id "
-        f"{client_id}. On a copied state directory or a cloned card, delete session.json; if "
-        "client_id is set in [mqtt], give each its own. Otherwise see the broker's log"
+        f"Another client has its id {client_id}. If client_id is set in [mqtt], give each its own. "
+        "If a card or state directory was copied, delete session.json on the copy alone"
+    )
+
+
+def drop_advice(client_id: str | None) -> str:
+    """Only some brokers say that it was a takeover, so this must be harmless if it was none."""
+    return (
+        "The connection keeps dropping, and the broker queues samples meanwhile. Check the network "
+        f"first. The broker's log shows whether another client has the id {client_id}"
     )

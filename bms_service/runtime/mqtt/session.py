@@ -9,6 +9,7 @@ from typing import Protocol
 import orjson
 
 from bms_service.errors import UserError
+from bms_service.outputs.home_assistant import STATUS_TOPIC
 from bms_service.outputs.service_status import ServiceStatus
 from bms_service.runtime.daemon.systemd import notify
 from bms_service.runtime.mqtt.connection import (
@@ -18,9 +19,14 @@ from bms_service.runtime.mqtt.connection import (
     SubscriptionRefused,
     connect,
 )
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 from bms_service.runtime.mqtt.resends import Resends
-from bms_service.runtime.mqtt.rivals import Takeovers, leave_the_originals_session, takeover_advice
+from bms_service.runtime.mqtt.rivals import (
+    Drops,
+    drop_advice,
+    leave_the_originals_session,
+    takeover_advice,
+)
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.tasks import first_of
@@ -30,6 +36,8 @@ from bms_service.telemetry.wire.decoder import Decoder
 
 STALL_S = 5.0
 """What waited this long for us, as in a paused process, is a backlog too."""
+SILENCE_S = 60.0
+"""A broker may grant a subscription and then hold back its messages. This is when we say so."""
 _SETTLE_S = 0.2  # A broker may take a moment to start on its queue.
 _QUIET_ROUNDS = 3
 _LONGEST_BACKLOG_S = 120.0  # A busy stream on a slow link never has a quiet round.
@@ -83,9 +91,10 @@ class Session:
         self._quiet = quiet
         self._status_topic = f"{settings.prefix}/status"
         self._link: Link | None = None
-        self._takeovers = Takeovers()
+        self._drops = Drops()
         self._resends: Resends | None = None
         self._taken = 0
+        self._heard = False
         self._stalled = asyncio.Event()
         self._awake_s = time.monotonic()
 
@@ -132,14 +141,17 @@ class Session:
         refused = isinstance(error, BrokerError) and error.refused
         kind, text = "lost" if self._link else "refused" if refused else "unreachable", str(error)
         dropped = isinstance(error, BrokerError) and not isinstance(error, SubscriptionRefused)
-        if self._takeovers.ended() and dropped and self._settings.broker:
+        keeps_dropping = self._drops.ended() and dropped and self._settings.broker
+        if self._link and self._link.taken_over:
             kind, text = "takeover", f"{error}. {takeover_advice(self._stored.client_id())}"
+        elif keeps_dropping:
+            kind, text = "drops", f"{error}. {drop_advice(self._stored.client_id())}"
         self._quiet.say(kind, f"{text}. Trying again")
         notify(f"STATUS={text}")
 
     async def _attend(self, link: Link, stop: asyncio.Event) -> None:
         self._link = link
-        self._takeovers.connected()
+        self._drops.connected()
         self._resends = None if self._settings.broker else Resends()
         self._intake.connected()
         self._publisher.attach(link)
@@ -168,7 +180,7 @@ class Session:
         if dropped := sorted(set(self._stored.subscriptions) - set(topics)):
             await link.unsubscribe(dropped)
         self._stored.remember(topics)
-        await link.subscribe(topics)
+        granted = await self._subscribe(link, topics)
         await self._catch_up(link)
         link.send([(self._status_topic, b"online")], qos=1, retain=True)
         self.announce_loss()
@@ -176,9 +188,31 @@ class Session:
         self.live.set()
         self._quiet.say("connected", f"connected to {link.name}", logging.INFO)
         notify(f"STATUS=connected to {link.name}")
-        while True:
-            await self._stalled.wait()
-            await self._catch_up(link)
+        hint = asyncio.get_running_loop().call_later(SILENCE_S, self._report_silence, link, granted)
+        try:
+            while True:
+                await self._stalled.wait()
+                await self._catch_up(link)
+        finally:
+            hint.cancel()
+
+    async def _subscribe(self, link: Link, topics: list[str]) -> list[str]:
+        """Gives the filters that hold. A broker may allow only those that its devices use."""
+        try:
+            await link.subscribe(topics)
+        except SubscriptionRefused as error:
+            if not (topics := [topic for topic in topics if topic not in error.filters]):
+                raise
+            self._quiet.say("filters", f"{error}. The other filters are in use")
+        return topics
+
+    def _report_silence(self, link: Link, filters: list[str]) -> None:
+        if not self._heard:
+            self._quiet.say(
+                "silence",
+                f"no message has come on {', '.join(filters[:5])}. If a bridge is publishing "
+                f"there, {link.name} holds it back: let this login read those topics in its ACL",
+            )
 
     async def _receive(self, link: Link) -> None:
         while True:
@@ -198,6 +232,7 @@ class Session:
         link.ack(messages)
         self._status.lag_s = max(0.0, time.time() - messages[0].arrival_s)
         self._taken += len(messages)
+        self._heard = self._heard or any(m.topic != STATUS_TOPIC for m in messages)
         if link.dropped:
             self._intake.decoder.rejections.add("queue_full", "a flood at QoS 0", link.dropped)
             link.dropped = 0

@@ -15,7 +15,8 @@ from bms_service.errors import UserError
 
 STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
 
-_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883, "ws": 80, "wss": 443}
+_WEBSOCKETS = ("ws", "wss")
 _MAX_LOGIN_BYTES = 65_535  # MQTT's own limit.
 _MAX_PEM_BYTES = 4 << 20  # A system's whole bundle of authorities is about 0.2 MB.
 _CERTIFICATE = re.compile("-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----")
@@ -55,7 +56,7 @@ class MqttSettings(BaseModel):
     model_config = ConfigDict(**STRICT, coerce_numbers_to_str=True)
 
     broker: str | None = Field(None, repr=False)
-    """`mqtt://HOST[:PORT]` or `mqtts://HOST[:PORT]`. None is the embedded broker."""
+    """A URL: `mqtt://`, `mqtts://`, `ws://` or `wss://`. None is the embedded broker."""
     listen: Address = Address("127.0.0.1", 1883)
     """Where the embedded broker listens."""
     username: str | None = None
@@ -83,12 +84,14 @@ class MqttSettings(BaseModel):
         try:
             parts = urlsplit(url)
             host = (parts.hostname or "").encode("idna")
-            good = parts.scheme in _PORTS and host and parts.port != 0 and parts.path in ("", "/")
+            path = re.fullmatch("[!-~]*" if parts.scheme in _WEBSOCKETS else "/?", parts.path)
+            good = parts.scheme in _PORTS and host and parts.port != 0 and path
         except ValueError:
             good = False
         if not good or set(url) & set("#?"):
             raise ValueError(
-                "write it as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS. "
+                "write it as mqtt://HOST:PORT, mqtts://HOST:PORT for TLS, "
+                "or ws:// or wss://HOST:PORT/PATH for WebSockets. "
                 "In a password, write # as %23, ? as %3F and / as %2F"
             )
         return url
@@ -103,9 +106,11 @@ class MqttSettings(BaseModel):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if (self.ca_file or self.cert_file) and not self.tls:
-            raise ValueError("ca_file and cert_file need a broker that starts with mqtts://")
+            raise ValueError(
+                "ca_file and cert_file need a broker that starts with mqtts:// or wss://"
+            )
         if self.broker_cert_file and not self.tls:
-            raise ValueError("broker_cert_file needs a broker that starts with mqtts://")
+            raise ValueError("broker_cert_file needs a broker that starts with mqtts:// or wss://")
         if self.broker_cert_file and self.ca_file:
             raise ValueError("give ca_file or broker_cert_file, not both")
         if self.key_file and not self.cert_file:
@@ -119,7 +124,12 @@ class MqttSettings(BaseModel):
 
     @property
     def tls(self) -> bool:
-        return urlsplit(self.broker or "").scheme in ("mqtts", "ssl")
+        return urlsplit(self.broker or "").scheme in ("mqtts", "ssl", "wss")
+
+    @property
+    def websocket_path(self) -> str | None:
+        parts = urlsplit(self.broker or "")
+        return (parts.path or "/mqtt") if parts.scheme in _WEBSOCKETS else None
 
     @property
     def address(self) -> Address:
@@ -183,6 +193,8 @@ class MqttSettings(BaseModel):
         files = f"ca_file {self.ca_file}"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
+            if self.ca_file:  # Python 3.13 would refuse an authority made as Mosquitto advises.
+                context.verify_flags &= ~ssl.VERIFY_X509_STRICT
             if self.cert_file:
                 files = f"cert_file {self.cert_file} with its key"
                 # An empty password refuses an encrypted key, where None would prompt for it.

@@ -14,8 +14,14 @@ import orjson
 
 from bms_service.errors import UserError
 from bms_service.runtime.config import Config
-from bms_service.runtime.mqtt.connection import Backoff, BrokerError, Link, connect
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.connection import (
+    Backoff,
+    BrokerError,
+    Link,
+    SubscriptionRefused,
+    connect,
+)
+from bms_service.runtime.mqtt.message import Message
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.wire.decoder import Decoder
@@ -41,7 +47,7 @@ class Recorder:
         while True:
             try:
                 async with connect(self._config.mqtt) as link:
-                    await link.subscribe(self._topics)
+                    await self._subscribe(link)
                     with _appending(self._path) as file:
                         log.info("recording %s to %s; Ctrl-C stops it", link.name, self._path)
                         has_connected = True
@@ -51,6 +57,14 @@ class Recorder:
                     raise
                 log.warning("%s; trying again", error)
             await backoff.wait()
+
+    async def _subscribe(self, link: Link) -> None:
+        try:
+            await link.subscribe(self._topics)
+        except SubscriptionRefused as error:
+            if {*error.filters} == {*self._topics}:
+                raise
+            log.warning("%s. The other filters are recorded", error)
 
     async def _copy(self, link: Link, file: BinaryIO) -> None:
         self._decoder.connected()

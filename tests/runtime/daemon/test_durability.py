@@ -22,6 +22,7 @@ from tests.runtime.daemon.support import (
     simulated,
     uninterrupted,
 )
+from tests.runtime.mqtt.proxy import Proxy
 
 UNTIMED = json.dumps({"voltage_v": 3.7, "current_a": 1.0})
 
@@ -68,6 +69,27 @@ def test_a_broker_restart_loses_no_sample(mosquitto, service, client):
     assert daemon.reaches(samples) == uninterrupted(samples)
     assert daemon.metric("bms_samples_total") == len(samples)
     daemon.stop()
+
+
+def test_a_network_that_cuts_stalls_and_splits_loses_no_sample(mosquitto, service, client):
+    samples = simulated(4000)
+    with Proxy(mosquitto.port, rough=False) as proxy:
+        bridge, daemon = client(mosquitto.port), service(proxy.url).start()
+        proxy.rough = True
+        for turn, part in enumerate(np.split(samples, 2)):
+            bridge.publish(as_messages(part))
+            if turn == 0:
+                daemon.wait(lambda: proxy.cuts >= 2)
+                daemon.kill()
+                mosquitto.stop()
+                mosquitto.start()
+                bridge = client(mosquitto.port)
+                daemon.launch()
+        daemon.wait(lambda: proxy.cuts >= 4)
+        proxy.rough = False
+        assert daemon.reaches(samples) == uninterrupted(samples)
+        assert proxy.stalls
+        daemon.stop()
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from bms_service.errors import UserError
 from bms_service.outputs.payloads import cell_states
 from bms_service.runtime.config import load_config
 from bms_service.runtime.mqtt.connection import connect
-from bms_service.runtime.mqtt.packets import Message
+from bms_service.runtime.mqtt.message import Message
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.replay.offline import open_pipeline, read_input, replay
 from bms_service.simulation.series import SeriesString

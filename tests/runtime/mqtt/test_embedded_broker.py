@@ -77,9 +77,11 @@ def expiries(state):
 def test_a_session_never_expires(settings, tmp_path):
     run(leave_a_session(settings, tmp_path))
     assert expiries(tmp_path) == [None]
-    files = len(list(tmp_path.rglob("meta.inf")))
+    # The server makes these for itself, and a second when its first client times out.
+    its_own = set(tmp_path.rglob("$MQTT_rmsgs/obs/*"))
     assert run(come_back(settings, tmp_path)) == [b"old", b"new"]
-    assert len(list(tmp_path.rglob("meta.inf"))) == files  # A restart leaves nothing behind.
+    assert expiries(tmp_path) == [None]
+    assert its_own and not any(folder.exists() for folder in its_own)  # They do not pile up.
 
 
 @pytest.mark.parametrize(("expiry", "away_s"), [("1h", 0), ("200ms", 1.5)])

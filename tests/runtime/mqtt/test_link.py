@@ -1,47 +1,122 @@
 """The connection, against a real broker."""
 
 import asyncio
+import contextlib
+import re
 import signal
+import socket
+import ssl
 import subprocess
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from bms_service.errors import UserError
+from bms_service.runtime.mqtt import connection
 from bms_service.runtime.mqtt import link as mqtt
 from bms_service.runtime.mqtt.connection import BrokerError, connect
-from bms_service.runtime.mqtt.packets import MAX_PACKET_BYTES, Splitter, publish_packet
+from bms_service.runtime.mqtt.embedded_broker import embedded_broker
 from bms_service.runtime.mqtt.settings import MqttSettings
-from testbed.support import Mosquitto, program
+from testbed.support import Mosquitto, free_port, listening, program, wait_for
+from tests.runtime.mqtt.proxy import Proxy
 from tests.runtime.mqtt.support import receive, run
 
 
-async def echo(settings):
+async def echo(settings, size=100_000):
     async with connect(settings) as link:
         await link.subscribe(["t"])
-        link.send([("t", bytes(100_000))] * 20)
-        return [len(message.payload) for message in await receive(link, 20)] == [100_000] * 20
+        link.send([("t", bytes(size))] * 20)
+        return [len(message.payload) for message in await receive(link, 20)] == [size] * 20
 
 
-@given(
-    st.lists(st.tuples(st.text("a/é", max_size=9), st.binary(max_size=300))), st.integers(1, 200)
-)
-def test_the_stream_may_be_cut_anywhere(sent, size):
-    stream, splitter, got = b"".join(publish_packet(*each) for each in sent), Splitter(), []
-    for start in range(0, len(stream), size):
-        got += splitter.split(stream[start : start + size], 0)[0]
-    assert [(message.topic, message.payload) for message in got] == sent
+def test_the_stream_may_be_split_anywhere(mosquitto):
+    with Proxy(mosquitto.port, rough=False) as proxy:
+        assert run(echo(MqttSettings(broker=proxy.url), 3000))
 
 
-@given(st.binary(max_size=50))
-def test_noise_is_split_or_refused(noise):
-    try:
-        messages, replies = Splitter().split(noise, 0)
-    except ValueError as error:
-        assert "packet" in str(error)
-    else:
-        assert sum(len(m.payload) for m in messages) + sum(len(r.body) for r in replies) <= 50
+def test_mqtt_5_is_spoken_where_the_broker_has_it(tmp_path):
+    with Mosquitto(tmp_path, f"allow_anonymous true\nlog_dest file {tmp_path}/log") as broker:
+        assert run(echo(MqttSettings(broker=broker.url)))
+    assert re.findall(r"\((p\d), c1", (tmp_path / "log").read_text()) == ["p5"]
+
+
+def test_a_broker_without_mqtt_5_gets_3_1_1(tmp_path):
+    settings = MqttSettings(listen=f":{free_port()}")
+
+    async def scenario():
+        async with embedded_broker(settings, tmp_path):
+            return await echo(MqttSettings(broker=str(settings.listen)), 1000)
+
+    assert run(scenario())
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+def test_websockets(tmp_path, scheme):
+    port, options = free_port(), {}
+    listener = f"allow_anonymous true\nlistener {port} 127.0.0.1\nprotocol websockets\n"
+    listener += "socket_domain ipv4\n"
+    if scheme == "wss":
+        certify(tmp_path, "broker", "venus.local")
+        listener += f"certfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.key"
+        options["broker_cert_file"] = tmp_path / "broker.pem"
+    with Mosquitto(tmp_path, listener) as broker:
+        wait_for(lambda: listening(port))
+        for path in ("", "/any/path"):
+            url = f"{scheme}://127.0.0.1:{port}{path}"
+            assert run(echo(MqttSettings(broker=url, **options), 300))
+        with pytest.raises(BrokerError, match=r"cannot connect.*port and scheme"):
+            run(echo(MqttSettings(broker=f"ws://127.0.0.1:{broker.port}")))
+
+
+def test_a_command_is_named_after_client_id_and_leaves_the_service_its_session(tmp_path):
+    with Mosquitto(tmp_path, "allow_anonymous true\nclientid_prefixes shed") as broker:
+        settings = MqttSettings(broker=broker.url, client_id="shed")
+
+        async def scenario():
+            async with connect(settings, "shed") as service:
+                await service.subscribe(["t"])
+                return await echo(settings, 10), len(await receive(service, 20))
+
+        assert run(scenario()) == (True, 20)
+        with pytest.raises(BrokerError, match="refused"):
+            run(echo(MqttSettings(broker=broker.url)))
+
+
+@pytest.mark.parametrize("failing", [True, False])
+def test_an_error_leaves_the_will_to_be_sent(mosquitto, failing):
+    settings = MqttSettings(broker=mosquitto.url)
+
+    async def scenario():
+        async with connect(settings) as watcher:
+            await watcher.subscribe(["status"])
+            with contextlib.suppress(ZeroDivisionError):
+                async with connect(settings, will=("status", b"offline")):
+                    assert 1 / (not failing)
+            await watcher.subscribe(["status"])  # The broker has now seen that connection end.
+            watcher.send([("status", b"end")], qos=1)
+            return (await receive(watcher, 1))[0].payload
+
+    assert run(scenario()) == (b"offline" if failing else b"end")
+
+
+def test_a_connection_that_is_given_up_does_not_linger(mosquitto, caplog):
+    settings = MqttSettings(broker=mosquitto.url)
+
+    async def wait(will):
+        async with connect(settings, will=("status", will)):
+            await asyncio.Future()
+
+    async def scenario():
+        async with connect(settings) as watcher:
+            await watcher.subscribe(["status"])
+            for turns in range(1, 9):
+                task = asyncio.create_task(wait(b"%d" % turns))
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                task.cancel()
+            return await receive(watcher, 8)
+
+    assert len({message.payload for message in run(scenario())}) == 8
+    assert not caplog.records
 
 
 def test_only_what_is_acknowledged_is_forgotten(mosquitto):
@@ -61,17 +136,17 @@ def test_only_what_is_acknowledged_is_forgotten(mosquitto):
     assert [(m.payload, m.dup) for m in run(scenario())] == [(b"3", True), (b"4", True)]
 
 
-def test_a_huge_message_is_not_buffered_and_harms_no_other(mosquitto):
+def test_a_huge_message_is_cut_short_and_harms_no_other(mosquitto):
     async def scenario():
         async with connect(MqttSettings(broker=mosquitto.url)) as link:
             await link.subscribe(["t"])
             command = [program("mosquitto_pub"), "-L", f"{mosquitto.url}/t", "-q", "1", "-s"]
-            subprocess.run(command, input=bytes(5 * MAX_PACKET_BYTES), check=True)
+            subprocess.run(command, input=bytes(5 * mqtt.KEPT_BYTES), check=True)
             link.send([("t", b"next")], qos=1)
             return await receive(link, 2)
 
     huge, following = run(scenario())
-    assert len(huge.payload) < MAX_PACKET_BYTES and following.payload == b"next"
+    assert len(huge.payload) == mqtt.KEPT_BYTES and following.payload == b"next"
 
 
 @pytest.mark.parametrize("qos", [0, 1])
@@ -163,6 +238,26 @@ def test_tls_checks_both_sides(tmp_path):
                 run(echo(MqttSettings(**good | change)))
 
 
+def test_an_authority_without_key_usage_passes_python_3_13s_defaults(tmp_path, monkeypatch):
+    def strict(make=ssl.create_default_context, **options):
+        context = make(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+    certify(tmp_path, "ca", "ca")
+    signed = "-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1"
+    certify(tmp_path, "broker", "broker", signed)
+    files = f"certfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.key"
+    with Mosquitto(tmp_path, f"allow_anonymous true\n{files}") as broker:
+        context = strict(cafile=tmp_path / "ca.pem")
+        with pytest.raises(ssl.SSLError, match="key usage"):
+            plain = socket.create_connection(("127.0.0.1", broker.port))
+            context.wrap_socket(plain, server_hostname="127.0.0.1")
+        url = f"mqtts://127.0.0.1:{broker.port}"
+        assert run(echo(MqttSettings(broker=url, ca_file=tmp_path / "ca.pem")))
+
+
 def test_a_broker_is_verified_by_its_own_certificate(tmp_path):
     """As on Venus OS: self-signed, for a name that the URL does not use."""
     for name in ("broker", "other"):
@@ -203,11 +298,11 @@ def test_an_endless_file_is_refused(key):
 
 
 def test_pings_keep_a_quiet_link_and_find_a_silent_broker(mosquitto, monkeypatch):
-    monkeypatch.setattr(mqtt, "PING_S", 0.2)
+    monkeypatch.setattr(connection, "KEEPALIVE_S", 2)
 
     async def scenario():
         async with connect(MqttSettings(broker=mosquitto.url)) as link:
-            await asyncio.sleep(1.1)
+            await asyncio.sleep(4)
             assert link.alive
             mosquitto.process.send_signal(signal.SIGSTOP)
             try:

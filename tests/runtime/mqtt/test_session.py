@@ -3,14 +3,17 @@
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from bms_service.outputs.service_status import ServiceStatus
+from bms_service.runtime.mqtt import session
 from bms_service.runtime.mqtt.connection import Backoff, connect
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.storage.session_file import SessionFile
-from testbed.support import program
+from testbed.support import Mosquitto, program
+from tests.runtime.mqtt.proxy import Proxy
 from tests.runtime.mqtt.support import attending, receive, run, until
 
 
@@ -73,7 +76,64 @@ def test_two_services_with_one_id_are_told_so(mosquitto, tmp_path, caplog, monke
             await until(lambda: "another client" in caplog.text)
 
     run(scenario())
-    assert "has its id twin" in caplog.text and "give each its own" in caplog.text
+    assert "id twin" in caplog.text
+
+
+def test_a_bad_network_gets_no_advice_that_would_lose_the_queue(
+    mosquitto, tmp_path, caplog, monkeypatch
+):
+    monkeypatch.setattr(Backoff, "FIRST_S", 0.01)
+
+    async def scenario():
+        async with attending(MqttSettings(broker=proxy.url), tmp_path) as service:
+            for count in (1, 2, 3):
+                proxy.cut()
+                await until(lambda count=count: service.connections > count)
+
+    with Proxy(mosquitto.port, rough=False) as proxy:
+        run(scenario())
+    assert "Check the network" in caplog.text and "session.json" not in caplog.text
+
+
+def test_a_refused_filter_does_not_stop_the_others(tmp_path, caplog):
+    (plugin,) = [*Path("/usr/lib").glob("*/mosquitto_dynamic_security.so")] or pytest.skip(
+        "Mosquitto's dynamic security plugin is not installed"
+    )
+    rules = [{"acltype": "subscribePattern", "topic": "bms/+/telemetry", "allow": True}]
+    access = {
+        "defaultACLAccess": {"publishClientSend": True, "publishClientReceive": True},
+        "roles": [{"rolename": "guest", "acls": rules}],
+        "groups": [{"groupname": "guests", "roles": [{"rolename": "guest"}]}],
+        "anonymousGroup": "guests",
+    }
+    (tmp_path / "acl.json").write_text(json.dumps(access))
+    extra = f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {tmp_path}/acl.json"
+
+    async def scenario():
+        async with attending(settings, tmp_path / "state") as service:
+            await publish(settings, b"1")
+            await until(lambda: service.payloads)
+            return service.connections
+
+    with Mosquitto(tmp_path, extra) as broker:
+        settings = MqttSettings(broker=broker.url)
+        assert run(scenario()) == 1
+    assert "cannot subscribe to 'bms/+/+/telemetry'" in caplog.text
+
+
+def test_an_acl_that_silently_denies_reading_is_named(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(session, "SILENCE_S", 0.2)
+    (tmp_path / "acl").write_text("topic write bms/#\n")
+
+    async def scenario():
+        async with attending(settings, tmp_path / "state"):
+            await publish(settings, b"1")
+            await until(lambda: "no message has come" in caplog.text)
+
+    with Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {tmp_path}/acl") as broker:
+        settings = MqttSettings(broker=broker.url)
+        run(scenario())
+    assert "bms/+/telemetry" in caplog.text and "ACL" in caplog.text
 
 
 @pytest.mark.parametrize(
