@@ -121,16 +121,17 @@ class Client:
         """The first call comes from the thread that connects."""
         soon = self._loop.call_soon if self.alive else self._loop.call_soon_threadsafe
         self.reached = True
-        soon(self._write)
+        soon(self.write)
 
-    def _write(self) -> None:
+    def write(self) -> None:
+        """Give the network what it will take now. The rest follows by itself."""
         if self._descriptor is None and (socket := self._paho.socket()):
             self._descriptor = socket.fileno()
             self.resume_reading()
         self._paho.loop_write()
         if self._descriptor is not None:
             if self._paho.want_write():
-                self._loop.add_writer(self._descriptor, self._write)
+                self._loop.add_writer(self._descriptor, self.write)
             else:
                 self._loop.remove_writer(self._descriptor)
         self.on_change()

@@ -124,6 +124,15 @@ class Link:
             self._client.resume_reading()
         return batch
 
+    async def linger(self, seconds: float) -> None:
+        """Leave what arrives unread for a moment, so that it then comes as one batch."""
+        self._client.pause_reading()
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            if not self._paused:
+                self._client.resume_reading()
+
     def ack(self, messages: Iterable[Message]) -> None:
         """Tell the broker that it may forget these. It sends only so many without this."""
         for message in messages if self.alive else ():
@@ -145,6 +154,8 @@ class Link:
         elif self.alive:
             for topic, data, _ in valid:
                 self._client.publish(topic, data, 0, retain)
+        if valid and self.alive:
+            self._client.write()
 
     async def drain(self) -> None:
         """Wait until all that was sent is written and, at QoS 1, confirmed by the broker."""

@@ -42,6 +42,9 @@ _SETTLE_S = 0.2  # A broker may take a moment to start on its queue.
 _QUIET_ROUNDS = 3
 _LONGEST_BACKLOG_S = 120.0  # A busy stream on a slow link never has a quiet round.
 _GOODBYE_S = 3.0
+# Waking for each message costs more than the message. A batch that fills the narrowest window of a
+# broker is no trickle, and lingering would only hold up the next.
+_TRICKLE, _LINGER_S = 8, 0.01
 
 
 class Identity(Protocol):
@@ -216,9 +219,12 @@ class Session:
 
     async def _receive(self, link: Link) -> None:
         while True:
-            self._take(link, await link.receive())
-            if self._settings.publish_interval_s == 0 and link.congested:
-                await link.written()
+            self._take(link, messages := await link.receive())
+            if self._settings.publish_interval_s == 0:
+                if link.congested:
+                    await link.written()
+            elif len(messages) < _TRICKLE and not link.behind:
+                await link.linger(_LINGER_S)
 
     def _take_rest(self, link: Link) -> None:
         """No broker keeps QoS 0 for us, so what has arrived is taken now or never."""
