@@ -60,7 +60,7 @@ def command(
     from bms_service.cli.init_broker import Connection
     from bms_service.runtime.config import load_config
     from bms_service.runtime.setup.config_text import config_text
-    from bms_service.runtime.setup.plan import make_plan, packs_in
+    from bms_service.runtime.setup.plan import ask_for_wiring, make_plan, packs_in
     from bms_service.runtime.setup.survey import survey_files
 
     terminal = Terminal.attached()
@@ -88,6 +88,8 @@ def command(
     else:
         survey = connection.survey(duration, options.topic_filters(topic))
 
+    if terminal and survey.found:
+        survey = ask_for_wiring(survey, terminal.after(_seen(survey)))
     if not (packs := packs_in(survey)):
         raise _nothing_found(survey)
     try:

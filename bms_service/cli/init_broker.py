@@ -25,6 +25,10 @@ from bms_service.runtime.setup.survey import Survey, survey_heard
 USUAL_S = 20.0
 LONGEST_S = 70.0  # Long enough for a bridge that sends once a minute.
 _ATTEMPTS = 4
+_NO_BROKER = (
+    "If you have no broker, `bms run` starts an embedded broker that a bridge can send to, and "
+    "`bms demo` shows the service on a simulated battery"
+)
 
 
 class Connection:
@@ -43,7 +47,9 @@ class Connection:
             self._set(broker=self._terminal.ask(question, _url, "mqtt://localhost"))
             self._keeps_password = bool(urlsplit(self.config.mqtt.broker or "").password)
         elif needed:
-            raise UserError("give --broker, such as mqtt://localhost, or a recording as FILE")
+            raise UserError(
+                "give --broker, such as mqtt://localhost, or a recording as FILE. " + _NO_BROKER
+            )
 
     def survey(self, duration_s: float | None, topics: Sequence[str]) -> Survey:
         self.ask_for_broker(needed=True)
@@ -144,6 +150,8 @@ def _url(text: str) -> str | None:
 
 def _with_init_advice(error: BrokerError) -> UserError:
     """There is no `[mqtt]` table yet."""
+    if not error.refused:
+        return UserError(f"{error}. {_NO_BROKER}")
     if "[mqtt]" not in str(error):
         return error
     example = "BROKER_CERT_FILE" if "broker_cert_file" in str(error) else "USERNAME"

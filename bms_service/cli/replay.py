@@ -123,11 +123,11 @@ def _estimate(
     from bms_service.outputs.csv_estimates import estimates_file
     from bms_service.outputs.history.recorder import History
     from bms_service.runtime.replay.offline import Watcher, open_pipeline, read_input, replay
-    from bms_service.runtime.setup.plausibility import advice
+    from bms_service.runtime.setup.plausibility import account_for, advice
     from bms_service.storage.store import Store
 
     watchers: list[Watcher] = []
-    picture, account = ReplayPlot(), Account()
+    picture, account = ReplayPlot(), account_for(config)
     if plot:
         check_plot_path(plot)
         watchers.append(picture.add)

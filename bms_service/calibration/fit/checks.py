@@ -7,6 +7,7 @@ from scipy import ndimage
 from bms_service.calibration.fit.observations import Array, Observations
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
 from bms_service.errors import UserError
+from bms_service.inspection.diagnosis.sign import response
 from bms_service.inspection.files.account import Account
 from bms_service.telemetry.log import Log
 
@@ -68,7 +69,7 @@ def check_log(
             "with times fine enough to tell the rows apart"
         )
     log = Log(log.name, time_s, voltage_v, current_a, temperature_c, soc_ref)
-    _check_sign(log, capacity_ah, account)
+    _check_sign(log, account)
 
     notes = []
     if not good.all():
@@ -102,7 +103,7 @@ def _check_voltage(log: Log, prior: Profile, account: Account) -> None:
         ]
         fixes = [f"--cells-in-series {cells}"] * (cells > 1) + others
         if usual_v > 1000:
-            fixes = [account.flag("voltage_mv")]
+            fixes = [str(account.flag("voltage_mv"))]
         raise UserError(
             f"{log.name} is mostly at {usual_v:g} V, and {prior.chemistry} works from "
             f"{prior.empty_v:g} to {prior.full_v:g} V. Try "
@@ -116,15 +117,8 @@ def _check_voltage(log: Log, prior: Profile, account: Account) -> None:
         )
 
 
-def _check_sign(log: Log, capacity_ah: float, account: Account) -> None:
-    """A rise in the load lowers the voltage at once, and so does charge drawn over a long time."""
-    step_a, step_v = np.diff(log.current_a), np.diff(log.voltage_v)
-    stepped = np.abs(step_a) > max(STEP_C * capacity_ah, 0.25 * np.abs(step_a).max())
-    agreement = np.sign(step_a * step_v)[stepped]
-    drawn_ah = np.cumsum(log.current_a[1:] * np.diff(log.time_s)) / 3600
-    moved = np.ptp(drawn_ah) > LEAST_SPAN * capacity_ah and np.ptp(log.voltage_v[1:]) > 0
-    trend = np.corrcoef(drawn_ah, log.voltage_v[1:])[0, 1] if moved else 0.0
-    if (agreement.mean() if len(agreement) >= FEWEST_ROWS else trend) > 0.5:
+def _check_sign(log: Log, account: Account) -> None:
+    if response(log._asdict()).reversed:
         raise UserError(
             f"the voltage in {log.name} rises with the load, so its current has the wrong sign: "
             + account.reverse_fix

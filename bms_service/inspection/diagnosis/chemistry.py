@@ -1,6 +1,6 @@
 """Which chemistry, and how many cells in series, a sensor's voltages point to.
 
-Each battery has a distribution of voltages: its OCV at an even spread of SoC, blurred by the
+Each battery has a distribution of voltages: its OCV over the usual range of SoC, blurred by the
 load, and a plateau up to the charge voltage unless it is discharging. Batteries are ranked by the
 likelihood of the samples times how common they are.
 """
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
-from bms_service.inspection.diagnosis.diagnose import Floats
+from bms_service.inspection import Numbers
 
 profile_of = functools.cache(load_profile)
 
@@ -35,10 +35,12 @@ class Candidate(NamedTuple):
     cells_in_series: int
     log_odds: float = 0.0
 
-    def flags(self, spanned: int = 1) -> str:
-        """`spanned` is the series count in force, which a lone cell must undo."""
-        named = self.cells_in_series > 1 or spanned > 1
-        return f"--profile {self.chemistry}" + named * f" --cells-in-series {self.cells_in_series}"
+    def keys(self, spanned: int = 1) -> dict[str, object]:
+        """Its settings. `spanned` is the series count in force, which a lone cell must undo."""
+        counted = self.cells_in_series > 1 or spanned > 1
+        return {"profile": self.chemistry} | (
+            {"cells_in_series": self.cells_in_series} if counted else {}
+        )
 
     def __str__(self) -> str:
         count, unit = self.cells_in_series, "blocks" if self.chemistry == "lead-acid" else "cells"
@@ -48,7 +50,7 @@ class Candidate(NamedTuple):
 class Voltages:
     """A summary of one sensor's readings."""
 
-    def __init__(self, voltage_v: Floats, discharging: np.ndarray | None = None) -> None:
+    def __init__(self, voltage_v: Numbers, discharging: np.ndarray | None = None) -> None:
         """`discharging` marks the readings that are known to be under load."""
         rows = np.argsort(voltage_v)[(_QUANTILES * (len(voltage_v) - 1)).round().astype(int)]
         self.levels_v = voltage_v[rows]
@@ -61,18 +63,21 @@ class Voltages:
     def log_likelihood(self, profile: Profile, count: int) -> float:
         """With volts as shares of the charge voltage, so that batteries of all sizes compare."""
         levels = self.levels_v[:, None] / (count * profile.full_v)
-        ocv = np.interp(np.linspace(0.01, 0.99, 99), profile.curves.soc, profile.curves.ocv_v)
+        # Lead-acid is kept near full, and AGM rests 0.3 V above a flooded battery.
+        skew, spread = (0.35, 0.015) if profile.chemistry == "lead-acid" else (1.0, 0.006)
+        soc = np.linspace(0.01, 0.99, 99) ** skew
+        ocv = np.interp(soc, profile.curves.soc, profile.curves.ocv_v)
         ocv, empty = ocv / profile.full_v, profile.empty_v / profile.full_v
 
-        def blurred(sag: float, sigma: float) -> Floats:
+        def blurred(sag: float, sigma: float) -> Numbers:
             kernels = np.exp(-0.5 * ((levels - ocv + sag) / sigma) ** 2)
             return np.asarray(kernels.mean(axis=1) / (sigma * math.sqrt(2 * math.pi)))
 
-        def even(low: float, high: float) -> Floats:
+        def even(low: float, high: float) -> Numbers:
             return np.where((levels[:, 0] >= low) & (levels[:, 0] <= high), 1 / (high - low), 0.0)
 
         # A generic curve is a percent or so from a given cell's.
-        density = 0.5 * blurred(0, 0.006) + 0.2 * blurred(0.01, 0.02) + 0.05 * even(empty, ocv[50])
+        density = 0.5 * blurred(0, spread) + 0.2 * blurred(0.01, 0.02) + 0.05 * even(empty, ocv[50])
         density += np.where(self._loaded, 0.01, 0.25) * even(ocv[50], 1.02)
         density += np.where(self._loaded, 0.002, 0.02) * even(0.75 * empty, 1.16) + _FLOOR
         return self._observations * float(np.log(density * levels[:, 0].clip(0.5, 1.1)).mean())

@@ -1,10 +1,12 @@
 """How a file was read, for each command to tell its user."""
 
-import shlex
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import islice
 
+from bms_service.inspection.files.options import Flags
 from bms_service.inspection.files.totals import Totals
+from bms_service.telemetry.roster import Roster
+from bms_service.telemetry.samples import Samples
 
 LABELS = ("Time", "Voltage", "Current", "Temperature", "Others", "Sign", "Note")
 MAX_SHOWN = 8  # Of each kind of line.
@@ -13,7 +15,7 @@ MAX_SHOWN = 8  # Of each kind of line.
 class Account:
     """Filled in while the file is read."""
 
-    def __init__(self) -> None:
+    def __init__(self, fits: Callable[[Samples, Roster], bool] = lambda *_: True) -> None:
         self.files: dict[str, str] = {}
         """Each file's name, and its format."""
         self.headers: dict[str, str] = {}
@@ -22,6 +24,10 @@ class Account:
         """What would give the current the other sign."""
         self.warnings: list[str] = []
         """What had to be assumed. Each is whole sentences that name the flag."""
+        self.reread: Callable[[Flags], tuple[Samples, Roster]] | None = None
+        """Gives the first samples as they would be with more flags."""
+        self.fits = fits
+        """Whether samples can come from the battery that the user has described."""
         self._facts: dict[str, dict[str, None]] = {label: {} for label in LABELS}
         self.totals = Totals()
 
@@ -32,10 +38,9 @@ class Account:
         if text and text not in self.warnings and len(self.warnings) < MAX_SHOWN:
             self.warnings.append(text)
 
-    def flag(self, name: str) -> str:
+    def flag(self, name: str) -> Flags:
         """The option that reads a quantity's column in another unit, such as `current_ma`."""
-        header = self.headers.get(name.partition("_")[0], "HEADER")
-        return f"--column {shlex.quote(f'{name}={header}')}"
+        return Flags([("column", f"{name}={self.headers.get(name.partition('_')[0], 'HEADER')}")])
 
     def lines(self) -> list[str]:
         if not self.files:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_service.inspection.diagnosis import JUDGED_SAMPLES
 from bms_service.inspection.files.columns import Column
 from bms_service.telemetry.samples import Samples
 
@@ -14,8 +15,6 @@ from bms_service.telemetry.samples import Samples
 # the configuration hold from one file to the next.
 DEFAULT_PACK = "pack"
 DEFAULT_CELL = "1"
-
-BATCH_SAMPLES = 8192  # Enough to hide the cost of a call, and few enough to stay in the cache.
 
 # What a table's mode column says, in a sample's flags until its sign is settled.
 CHARGING = 1 << 30
@@ -37,6 +36,15 @@ class FileBatch(NamedTuple):
             return FileBatch(samples, None)
         references = (np.full(len(s), np.nan) if ref is None else ref for s, ref in batches)
         return FileBatch(samples, np.concatenate(list(references)))
+
+
+def read_ahead(batches: Iterator[FileBatch]) -> list[FileBatch]:
+    """The next batches that have samples, until there are enough to judge by."""
+    ahead, total = [], 0
+    while total < JUDGED_SAMPLES and (batch := next(batches, None)):
+        ahead += [batch] * bool(len(batch.samples))
+        total += len(batch.samples)
+    return ahead
 
 
 class Convention(NamedTuple):

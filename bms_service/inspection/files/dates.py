@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from datetime import UTC, date, datetime
 
 from bms_service.errors import UserError
+from bms_service.inspection.files.options import Flags, Unclear
 from bms_service.inspection.files.spelling import MAX_LENGTH
 from bms_service.telemetry.times import parse_iso
 
@@ -51,7 +52,7 @@ class Dates:
     def __init__(
         self, examples: Iterable[str], time_format: str | None, month_first: bool = False
     ) -> None:
-        self._format = time_format
+        self.time_format = time_format
         self.minutes_first = False
         """`10:20` is minutes and seconds."""
         self.examples = {} if time_format else _unclear_dates(examples)
@@ -73,8 +74,8 @@ class Dates:
         """Raises ValueError for text that is no time."""
         if len(text) > MAX_LENGTH:
             raise ValueError(text)
-        if self._format:
-            return _unix_s(_strptime(text, self._format))
+        if self.time_format:
+            return _unix_s(_strptime(text, self.time_format))
         text = text.strip('="[]').replace("\u202f", " ")
         if clock := _CLOCK.fullmatch(text):
             if not clock["seconds"] and (clock["fraction"] or self.minutes_first):
@@ -195,12 +196,12 @@ def _likely_orders(examples: dict[str, str], month_first: bool) -> list[str]:
     return sorted(orders, key=unlikeliness)
 
 
-def _unclear(example: str, orders: list[str]) -> UserError:
-    flags = " or ".join(_format_flag(example, order) for order in orders)
-    return UserError(f"the order of day, month and year in {example!r} is unclear. Add {flags}.")
+def _unclear(example: str, orders: list[str]) -> Unclear:
+    cause = f"the order of day, month and year in {example!r} is unclear."
+    return Unclear(cause, [_format_flag(example, order) for order in orders], most_offered=3)
 
 
-def _format_flag(example: str, order: str) -> str:
+def _format_flag(example: str, order: str) -> Flags:
     """The `--time-format` that reads this example in this order."""
     has_half = re.search("[AP]M", example, re.I)
     codes = iter([*order, "I" if has_half else "H", *"MSf"])
@@ -211,4 +212,4 @@ def _format_flag(example: str, order: str) -> str:
 
     text, zones = re.subn(r"(?<=:\d\d)((?:\.\d+)? ?)(?:Z|[-+]\d\d:?\d\d)$", r"\1", example)
     spelt = re.sub(r"\d+", code, re.sub("[AP]M", "%p", text, flags=re.I))
-    return f"--time-format '{spelt}{'%z' * zones}'"
+    return Flags([("time_format", spelt + "%z" * zones)])

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.errors import UserError
+from bms_service.inspection import Mask, Numbers
 from bms_service.inspection.files import columns, spelling
 from bms_service.inspection.files.columns import UNITS, Column
-from bms_service.inspection.files.grid import Grid, Mask, Numbers
+from bms_service.inspection.files.grid import Grid
 
 
 class Fields:

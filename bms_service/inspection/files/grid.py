@@ -1,17 +1,15 @@
 """One block of a table, as columns of numbers and texts."""
 
 import copy
-from typing import Self, TypeAlias, cast
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_service.inspection import Mask, Numbers
 from bms_service.inspection.files.scan import FIELD, NEWLINE, ROW, mix_in, scan
 from bms_service.inspection.files.scan_times import scan_times
 from bms_service.inspection.files.text import as_text
-
-Numbers: TypeAlias = NDArray[np.float64]
-Mask: TypeAlias = NDArray[np.bool_]
 
 
 class Grid:

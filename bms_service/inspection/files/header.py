@@ -5,13 +5,12 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-import numpy as np
-
 from bms_service.errors import UserError
 from bms_service.inspection.files import columns, dates, formats
 from bms_service.inspection.files.columns import CURRENTS, UNITS, Ranked
 from bms_service.inspection.files.formats import Format
-from bms_service.inspection.files.options import TableOptions
+from bms_service.inspection.files.numbering import guess_columns
+from bms_service.inspection.files.options import TableOptions, Unclear
 from bms_service.inspection.files.text import as_text
 
 DELIMITERS = ",;\t| "
@@ -44,9 +43,7 @@ class Header(NamedTuple):
         return [self.named[quantity]] if quantity in self.named else self.candidates[quantity]
 
     def positions(self, pattern: str) -> list[int]:
-        return [
-            n for n, name in enumerate(self.names) if re.fullmatch(pattern, columns.joined(name))
-        ]
+        return columns.positions(self.names, pattern)
 
 
 def split_line(line: bytes, delimiter: str) -> list[str]:
@@ -60,6 +57,7 @@ def split_line(line: bytes, delimiter: str) -> list[str]:
 
 def guess_delimiter(lines: list[bytes]) -> str:
     """For rows of data. The comma comes late, as it may be a decimal mark."""
+    lines = [line for line in lines if line.strip()]
     counts = {mark: sum(mark.encode() in line.strip() for line in lines) for mark in "\t;|, "}
     return next((mark for mark, count in counts.items() if count > len(lines) / 2), ",")
 
@@ -80,6 +78,8 @@ def find_header(head: bytes, options: TableOptions) -> Header:
         for delimiter, names in splits.items():
             if len(names) > MAX_COLUMNS or _is_data(names):
                 continue
+            if delimiter == " " and guess_delimiter(lines[number + 1 :][:30]) != " ":
+                continue  # The spaces are inside its names.
             tried += len(names)
             header = _header_at(lines, number, names, delimiter, options)
             score = _score(header, lines, options)
@@ -94,7 +94,7 @@ def find_header(head: bytes, options: TableOptions) -> Header:
             "it is neither a table nor a recording of MQTT messages. A table starts with a header "
             f"such as time_s,voltage_v,current_a, of at most {MAX_COLUMNS:,} columns."
         )
-    _check(best, options)
+    _check(best, lines, options)
     return best
 
 
@@ -121,8 +121,16 @@ def _header_at(
         names[: len(below)] = map(_with_unit, names, below)
     if delimiter == " ":
         names = _with_date(names, _rows_below(lines, number + 1 + has_units, " ", 1))
-    known = formats.recognise(names, as_text(b"\n".join([*lines[:3], lines[number]])))
-    candidates = columns.find_columns(names, known.columns, loosely=delimiter != " ")
+    known = formats.recognise(
+        names, set(map(columns.joined, names)), as_text(b"\n".join([*lines[:3], lines[number]]))
+    )
+    candidates = columns.find_columns(
+        names, known.columns, loosely="" if delimiter == " " else "mentions"
+    )
+    for quantity in known.units.keys() - {"time"}:
+        unit = UNITS[quantity][known.units[quantity]]
+        for group in candidates[quantity][:1]:
+            group[:] = [column._replace(unit=column.unit or unit) for column in group]
     named = columns.named_columns(names, options)
     return Header(names, delimiter, number + 1 + has_units, known, candidates, named)
 
@@ -166,7 +174,9 @@ def _score(header: Header, lines: list[bytes], options: TableOptions) -> tuple[b
     """Whether it is complete and has numbers below it; how much it names; and its width."""
     needed = [header.columns("voltage"), header.columns(*CURRENTS)]
     firsts = {found[0].position for found in (*needed, header.columns("time")) if found}
-    is_complete = all(needed) and len(firsts) >= (2 if options.period_s else 3)
+    is_complete = all(needed) and len(firsts) >= (
+        2 if options.period_s or header.format.period_s else 3
+    )
     if is_complete:
         rows = _rows_below(lines, header.lines, header.delimiter, 30)
         if header.delimiter == " ":
@@ -192,46 +202,23 @@ def _headerless(lines: list[bytes], options: TableOptions) -> Header | None:
         return None
     names = [str(n + 1) for n in range(width)]
     named = columns.named_columns(names, options)
-    header = Header(names, delimiter, data[0], formats.PLAIN, {name: [] for name in UNITS}, named)
-    has_time = header.columns("time") or options.period_s
-    if not (header.columns("voltage") and header.columns(*CURRENTS) and has_time):
-        raise UserError(
-            f"it has no header: its first row is {as_text(lines[data[0]][:80])!r}. Name its "
-            f"columns by number, as in {_likely_flags([rows[n] for n in data])}."
-        )
-    return header
+    return Header(names, delimiter, data[0], formats.PLAIN, {name: [] for name in UNITS}, named)
 
 
-def _likely_flags(rows: list[list[str]]) -> str:
-    """A time rises, a voltage is steady, and a current varies the most."""
-    time, voltage, current, widest = "", "", "current=3", -1.0
-    for number, texts in enumerate(zip(*rows, strict=True), 1):
-        try:
-            values = np.clip([float(text.replace(",", ".")) for text in texts], -1e20, 1e20)
-        except ValueError:
-            time = time or f"time={number}" * (":" in texts[0])
-            continue
-        peak = np.abs(values).max()
-        if not time and len(values) > 1 and np.mean(np.diff(values) > 0) > 0.9:
-            time = f"time={number}"
-        elif not voltage and peak < 2 * values.min():
-            voltage = f"voltage={number}"
-        elif peak and (spread := np.ptp(values) / peak) > widest:
-            current, widest = f"current{'_ma' * bool(peak > 400)}={number}", spread
-    flags = f"--column {voltage or 'voltage=2'} --column {current}"
-    return f"--column {time} {flags}" if time else f"{flags} --period-s 1"
-
-
-def _check(header: Header, options: TableOptions) -> None:
+def _check(header: Header, lines: list[bytes], options: TableOptions) -> None:
     present = ", ".join(repr(name[:40]) for name in header.names[:30])
     for name, wanted in options.columns:
-        if not any(columns.named_columns(header.names, TableOptions(((name, wanted),))).values()):
+        if not columns.named_columns(header.names, TableOptions(((name, wanted),))):
             raise UserError(f"--column names {wanted!r}, but the columns are {present}.")
-    for quantities in (("voltage",), CURRENTS, ("time",)):
-        quantity = quantities[0]
-        if not header.columns(*quantities) and not (quantity == "time" and options.period_s):
-            other = ", or give --period-s" if quantity == "time" else ""
-            raise UserError(
-                f"found no {quantity} column among {present}. "
-                f"Name it with --column {quantity}=HEADER or by its number{other}."
-            )
+    found = {q[0]: header.columns(*q) for q in (["voltage"], CURRENTS, ["time"])}
+    known = {quantity: group[0].position for quantity, group in found.items() if group}
+    if options.period_s or header.format.period_s:
+        known.setdefault("time", -1)
+    if not (missing := [quantity for quantity in found if quantity not in known]):
+        return
+    cause = f"found no {missing[0]} among the columns {present}."
+    if header.names[0] == "1":
+        cause = f"it has no header: its first row is {as_text(lines[header.lines][:80])!r}."
+    rows = _rows_below(lines, header.lines, header.delimiter, MAX_TITLE_LINES)
+    whole = [row for row in rows if len(row) == len(rows[len(rows) // 2]) and _is_data(row)]
+    raise Unclear(cause, guess_columns(whole, known), most_offered=1)

@@ -1,6 +1,7 @@
-"""Tables with one row for each value: Home Assistant's history, InfluxDB and Grafana.
+"""Join sensors that have rows or files of their own into one table, with a column for each.
 
-A temporary SQLite database puts the rows in order of time, so that memory stays bounded.
+Home Assistant's history, InfluxDB and Grafana export them so. A temporary SQLite database puts
+the values in order of time, so that memory stays bounded.
 """
 
 import logging
@@ -8,219 +9,221 @@ import math
 import re
 import sqlite3
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, islice, pairwise
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from bms_service.errors import UserError
-from bms_service.inspection.files import columns, spelling
-from bms_service.inspection.files.account import Account, listed
-from bms_service.inspection.files.batch import (
-    BATCH_SAMPLES,
-    DEFAULT_CELL,
-    DEFAULT_PACK,
-    Convention,
-    FileBatch,
-    OpenFile,
-)
-from bms_service.inspection.files.columns import UNITS, Column
+from bms_service.inspection.files import columns, sparse
+from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.columns import CURRENTS, Column
 from bms_service.inspection.files.dates import Dates
-from bms_service.inspection.files.header import split_line
-from bms_service.inspection.files.history_layout import HOME_ASSISTANT, HistoryLayout, layout_of
+from bms_service.inspection.files.formats import HISTORIES, HistoryFormat
+from bms_service.inspection.files.header import DELIMITERS, split_line
 from bms_service.inspection.files.options import TableOptions
-from bms_service.inspection.files.sparse import MAX_HOLD_S
 from bms_service.inspection.files.text import BLOCK_BYTES, Text, as_text, numbered_lines
 from bms_service.telemetry.rejections import Rejections
-from bms_service.telemetry.roster import Refused, Roster
-from bms_service.telemetry.samples import HOLDS_FORWARD, SAMPLE
 from bms_service.telemetry.times import MILLISECONDS_FROM, UNIX_FROM_S
+from bms_service.telemetry.vocabulary import MISSING
 
 log = logging.getLogger(__name__)
 
+MAX_TITLE_LINES = 200
 MAX_ENTITIES = 10_000
 MAX_ROWS = 20_000_000
 MAX_UNREADABLE_ROWS = 500_000
 POLL_S = 0.5  # Changes this close together come from one reading of the sensors.
 PERIOD_RANGE_S = (1.0, 300.0)
+ONE_SENSOR = HistoryFormat("a table for each sensor, joined")
 
-_NOT_THE_READING = re.compile(
-    r"\b(shunt|min|max|minimum|maximum|delta|average|limit|protection|recovery|balanc\w*|str)\b"
-)
-
-
-class _Reading(NamedTuple):
-    time_s: float
-    values: tuple[float, ...]
-    """The current, the temperature, and each voltage. NaN while a sensor is unavailable."""
+Change: TypeAlias = tuple[int, float, str]
+"""An entity's number, a time and a value."""
+Moment: TypeAlias = tuple[float, dict[int, str]]
+"""A time, and the values that hold then, by entity."""
 
 
-class HistoryReader:
+class HistoryHeader(NamedTuple):
+    format: HistoryFormat
+    delimiter: str
+    line: int
+    names: list[str]
+    time: int
+    values: list[int]
+    entity: list[int]
+    """The positions of the parts of a row's name. With none, each value goes by its header."""
+
+
+def find_history(head: bytes, partial: bool = False) -> HistoryHeader | None:
+    """`partial` admits a table that has a voltage or a current but not both."""
+    lines = islice(numbered_lines([head[:BLOCK_BYTES]]), MAX_TITLE_LINES)
+    headers = (_header_at(number, line, partial and number <= 2) for number, line in lines)
+    return next(filter(None, headers), None)
+
+
+def _header_at(number: int, line: bytes, partial: bool = False) -> HistoryHeader | None:
+    for delimiter in DELIMITERS if partial or re.search(b"(?i)changed|value", line[:2000]) else "":
+        names = split_line(line[:2000], delimiter)
+        is_wide = bool(columns.positions(names, ".*(volt|current).*"))
+        for known in HISTORIES[:1] if is_wide else HISTORIES:
+            time, value, entity = (
+                [n for option in pattern.split("|") for n in columns.positions(names, option)][:1]
+                for pattern in (known.time, known.value, known.entity)
+            )
+            if time and value and entity:
+                tags = [n for n in columns.positions(names, known.tags) if n not in time + value]
+                tags = [n for n in tags if n not in entity]
+                return HistoryHeader(known, delimiter, number, names, time[0], value, tags + entity)
+        found = columns.find_columns(names, {}) if partial and delimiter != " " else {}
+        has_voltage, has_current = found.get("voltage"), any(map(found.get, CURRENTS))
+        if found.get("time") and names[1:] and not (has_voltage and has_current):
+            clock = found["time"][0][0].position
+            others = [n for n, name in enumerate(names) if name and n != clock]
+            return HistoryHeader(ONE_SENSOR, delimiter, number, names, clock, others, [])
+    return None
+
+
+class HistoryJoiner:
     def __init__(
         self,
-        text: Text,
-        layout: HistoryLayout,
-        roster: Roster,
+        files: Sequence[tuple[HistoryHeader, Iterable[bytes]]],
         rejections: Rejections,
         options: TableOptions,
         account: Account,
     ) -> None:
-        self._text, self._layout, self._roster = text, layout, roster
-        self._rejections, self._options, self._account = rejections, options, account
-        lines = islice(numbered_lines([text.head[:BLOCK_BYTES]]), 2000)
-        self._examples = [
-            row[1] for n, line in lines if n > layout.lines and (row := _fields(line, layout))
-        ]
-        self._dates = Dates(self._examples, options.time_format)
-        time = columns.named_columns(layout.headers, options).get("time")
-        self._time = (
-            time[0] if time else columns.column_at(layout.headers, layout.positions[1], "time")
-        )
+        self._files, self._rejections = files, rejections
+        self._options, self._account = options, account
         self._entities: dict[str, int] = {}
-        self._skipped: dict[tuple[int, str], tuple[str, int]] = {}
-        """For each entity and reason, an example and a count. Only chosen entities matter."""
+        self._chosen: dict[int, Column] = {}
+        # Home Assistant stores only changes, also when it writes to InfluxDB.
+        self._is_on_change = bool(columns.positions(files[0][0].names, "entityid"))
 
-    def source(self, name: str) -> OpenFile:
-        try:
-            start_s = self._seconds(self._examples[0])
-        except (ValueError, OverflowError, IndexError):
-            start_s = math.nan
-        self._account.say("Time", self._time.label)
-        self._account.warn(self._dates.warning())
-        if start_s < UNIX_FROM_S and not self._time.unit and ":" not in self._examples[0]:
-            self._account.warn(
-                f"{self._time.label} states no unit, and was read in s. Otherwise give its unit, "
-                f"as in {self._time.flag('time_ms')}."
-            )
-        return OpenFile(
-            name, self._read(), Convention(Column("current", 0, "ENTITY", None)), start_s
+    def table(self) -> tuple[Text, TableOptions]:
+        """The table, and the options that are left for reading it."""
+        header = self._files[0][0]
+        text = Text.of_rows(self._rows(), header.format.name, header.delimiter)
+        units = ("_" + c.unit.name if c.unit else "" for c in self._chosen.values())
+        named = [
+            (c.quantity + u, c.header) for c, u in zip(self._chosen.values(), units, strict=True)
+        ]
+        options = self._options._replace(columns=tuple(named), time_format=None)
+        return text._replace(is_joined=True, holds_forward=self._is_on_change), options
+
+    def _rows(self) -> Iterator[Sequence[object]]:
+        changes: Iterator[Change] = chain.from_iterable(
+            self._changes(*file) for file in self._files
         )
-
-    def _read(self) -> Iterator[FileBatch]:
-        rows = self._rows()
-        if self._layout.kind is HOME_ASSISTANT:
-            rows = _without_statistics(rows)
+        if self._files[0][0].format.has_statistics:
+            changes = _without_statistics(changes)
         try:
             with closing(sqlite3.connect("")) as database:
                 database.execute("CREATE TABLE changes (entity, time_s, value)")
-                database.executemany("INSERT INTO changes VALUES (?, ?, ?)", rows)
-                if not self._entities:
-                    return
-                chosen = _choose(list(self._entities), self._options)
-                self._report(chosen)
-                changes = database.execute("SELECT * FROM changes ORDER BY time_s, rowid")
-                readings, flags = _join(changes, chosen), 0
-                if self._layout.is_on_change:
-                    readings, flags = _with_repeats(readings), HOLDS_FORWARD
-                yield from _batches(readings, chosen, flags, self._roster, self._rejections)
+                database.executemany("INSERT INTO changes VALUES (?, ?, ?)", changes)
+                chosen = self._chosen = _choose(list(self._entities), self._options)
+                yield ["time_s", *(column.header for column in chosen.values())]
+                # Downloads that overlap hold some changes twice.
+                ordered = database.execute(
+                    "SELECT * FROM changes GROUP BY 2, 1, 3 ORDER BY time_s, min(rowid)"
+                )
+                moments = self._moments((each for each in ordered if each[0] in chosen), chosen)
+                for time_s, held in _with_repeats(moments) if self._is_on_change else moments:
+                    yield [time_s, *map(held.get, chosen)] if held else []
         except sqlite3.Error as error:
             raise UserError(
                 f"cannot sort it ({error}). Set TMPDIR to a folder with room."
             ) from None
 
-    def _report(self, chosen: list[Column | None]) -> None:
-        positions = {column.position for column in chosen if column}
-        for (entity, reason), (example, count) in self._skipped.items():
-            if entity in positions:
-                self._rejections.add(reason, example, count)
-        for label, found in (
-            ("Voltage", chosen[2:]),
-            ("Current", chosen[:1]),
-            ("Temperature", chosen[1:2]),
-        ):
-            if not (first := found[0]):
-                self._account.say(label, "none")
-                continue
-            unit = first.unit or next(iter(UNITS[first.quantity].values()))
-            self._account.say(label, f"{listed(c.label for c in found if c)} in {unit.name}")
-            self._account.headers[first.quantity] = first.header
-
-    def _seconds(self, text: str) -> float:
-        if self._options.time_format or not re.fullmatch(r"[\d.eE+]+", text) or text.count(".") > 1:
-            return self._dates.seconds(text)
-        if not (number := float(text)) < 1e20:
-            raise ValueError(text)
-        while not self._time.unit and number >= MILLISECONDS_FROM:
-            number /= 1e3
-        return self._time.convert(number)
-
-    def _rows(self) -> Iterator[tuple[int, float, float]]:
-        layout, unreadable = self._layout, 0
-        decimal_mark = "," if layout.delimiter == ";" else "."
-        for number, line in numbered_lines(self._text.blocks()):
-            if number > MAX_ROWS or unreadable > MAX_UNREADABLE_ROWS:
+    def _changes(self, header: HistoryHeader, blocks: Iterable[bytes]) -> Iterator[Change]:
+        lines = ((n, line) for n, line in numbered_lines(blocks) if n > header.line)
+        first = list(islice(lines, 2000))
+        rows = (split_line(line, header.delimiter) for _, line in first)
+        clock, dates = self._clock(header, [row[header.time] for row in rows if row[header.time :]])
+        unreadable = 0
+        for number, line in chain(first, lines):
+            if number > MAX_ROWS or (unreadable := unreadable + 1) > MAX_UNREADABLE_ROWS:
                 raise UserError(
                     f"it has over {MAX_ROWS:,} rows, or {MAX_UNREADABLE_ROWS:,} unreadable ones "
                     "in a row. Download fewer days, and only the battery's entities."
                 )
-            unreadable += 1
-            if number <= layout.lines or line.startswith(b"#") or not line.strip(b',;\t" '):
+            if line.startswith(b"#") or not line.strip(b',;\t" '):
                 continue
+            fields = split_line(line, header.delimiter)
             try:
-                state, changed, *names = _fields(line, layout)
-                time_s = self._seconds(changed)
+                time_s = _seconds(fields[header.time], clock, dates)
+                name = " ".join(fields[n] for n in header.entity)
+                values = {name or header.names[n]: fields[n] for n in header.values}
             except UserError:
                 raise
-            except (ValueError, OverflowError):
-                if again := layout_of(number, line):  # InfluxDB gives each series a header.
-                    layout = again
+            except (ValueError, OverflowError, IndexError):
+                if again := _header_at(number, line):  # InfluxDB gives each series a header.
+                    header = again
                 else:
-                    self._rejections.add("malformed", f"no time in {_example(number, line)}")
+                    example = f"no time in line {number}: {as_text(line[:120])}"
+                    self._rejections.add("malformed", example)
                 continue
             unreadable = 0
-            entity = self._entities.setdefault(" ".join(names)[:300], len(self._entities))
-            if entity >= MAX_ENTITIES:
-                raise UserError(
-                    f"it has over {MAX_ENTITIES} entities. Download only the battery's."
-                )
-            try:
-                # These write no thousands separators, so any mark is a decimal mark.
-                value = _number(state, "." if "." in state else decimal_mark)
-            except ValueError:
-                self._skip(entity, "malformed", f"no number in {_example(number, line)}")
-                continue
-            if not math.isfinite(value):
-                self._skip(entity, "no_reading", _example(number, line))
-            yield entity, time_s, value
+            for name, value in values.items():
+                yield self._entities.setdefault(name[:300], len(self._entities)), time_s, value
+            if len(self._entities) > MAX_ENTITIES:
+                raise UserError(f"it has over {MAX_ENTITIES} entities. Download the battery's.")
 
-    def _skip(self, entity: int, reason: str, example: str) -> None:
-        self._skipped[entity, reason] = example, self._skipped.get((entity, reason), ("", 0))[1] + 1
+    def _clock(self, header: HistoryHeader, examples: list[str]) -> tuple[Column, Dates]:
+        named = columns.named_columns(header.names, self._options).get("time")
+        clock = named[0] if named else columns.column_at(header.names, header.time, "time")
+        dates = Dates(examples, self._options.time_format)
+        self._account.say("Time", clock.label)
+        self._account.warn(dates.warning())
+        first = "".join(examples[:1]).partition(".")[0]
+        if not clock.unit and first.isdecimal() and float(first) < UNIX_FROM_S:
+            self._account.warn(
+                f"{clock.label} states no unit, and was read in s. Otherwise give its unit, "
+                f"as in {clock.flag('time_ms')}."
+            )
+        return clock, dates
+
+    def _moments(self, changes: Iterator[Change], chosen: dict[int, Column]) -> Iterator[Moment]:
+        """The values after each burst of changes, or none while the voltage or current lacks."""
+        held: dict[int, tuple[float, str]] = {}
+        most_s = {
+            n: math.inf if self._is_on_change else sparse.hold_s(c) for n, c in chosen.items()
+        }
+        needed = [{n for n in chosen if chosen[n].quantity in q} for q in (["voltage"], CURRENTS)]
+        since_s, burst = math.nan, set[int]()
+        for entity, time_s, value in chain(changes, [(-1, math.inf, "")]):
+            if burst and (entity in burst or time_s - since_s > POLL_S):
+                fresh = {n: text for n, (at_s, text) in held.items() if since_s - at_s <= most_s[n]}
+                yield since_s, fresh if all(fresh.keys() & each for each in needed) else {}
+                burst.clear()
+            since_s = since_s if burst else time_s
+            burst.add(entity)
+            if value.lower() not in MISSING:
+                held[entity] = time_s, value
+            elif entity in chosen:
+                held.pop(entity, None)
+                self._rejections.add("no_reading", f"{chosen[entity].label} is {value!r}")
 
 
-def _fields(line: bytes, layout: HistoryLayout) -> list[str]:
-    fields = split_line(line, layout.delimiter)
-    return [fields[n] for n in layout.positions] if len(fields) > max(layout.positions) else []
+def _seconds(text: str, clock: Column, dates: Dates) -> float:
+    if dates.time_format or not re.fullmatch(r"\d+(\.\d*)?([eE]\+?\d+)?", text):
+        return dates.seconds(text)
+    if not (number := float(text)) < 1e20:
+        raise ValueError(text)
+    while not clock.unit and number >= MILLISECONDS_FROM:
+        number /= 1e3
+    return clock.convert(number)
 
 
-def _example(number: int, line: bytes) -> str:
-    return f"line {number}: {as_text(line[:120])}"
-
-
-def _number(text: str, decimal_mark: str) -> float:
-    number, word = spelling.split_unit(text)
-    for quantity in ("voltage", "current", "temperature") if word else ():
-        if unit := UNITS[quantity].get(columns.joined(word)):
-            return unit.convert(spelling.parse_number(number, decimal_mark))
-    return spelling.parse_number(text, decimal_mark)
-
-
-def _without_statistics(
-    rows: Iterable[tuple[int, float, float]],
-) -> Iterator[tuple[int, float, float]]:
+def _without_statistics(changes: Iterable[Change]) -> Iterator[Change]:
     """Drop runs of rows on the hour: they are hourly means, which no sensor ever read."""
-    waiting: dict[int, tuple[int, float, float] | None] = {}
+    waiting: dict[int, Change | None] = {}
     dropped = kept = 0
-    for row in rows:
-        entity, time_s, _ = row
+    for change in changes:
+        entity, time_s, _ = change
         if time_s % 3600:
-            if alone := waiting.pop(entity, None):
-                yield alone
             kept += 1
-            yield row
+            yield from filter(None, (waiting.pop(entity, None), change))
         elif entity not in waiting:
-            waiting[entity] = row
+            waiting[entity] = change
         else:
             dropped += 1 + (waiting[entity] is not None)
             waiting[entity] = None
@@ -234,104 +237,43 @@ def _without_statistics(
         log.warning("skipped %d rows of hourly statistics", dropped)
 
 
-def _choose(entities: list[str], options: TableOptions) -> list[Column | None]:
-    """The entities of the current, the temperature (or None), and each voltage."""
-    named = columns.named_columns(entities, options)
-    plain = [" ".join(columns.words(entity)) for entity in entities]
-    cells = [c for c in columns.numbered_cells(entities) if "volt" in plain[c.position]]
-    names = [columns.cell_name(cell.header) for cell in cells]
-    chosen: list[Column | None] = []
-    for quantity, pattern in (("current", "current"), ("temperature", "temp"), ("voltage", "volt")):
-        found = named.get(quantity, [
-            columns.column_at(entities, position, quantity)
-            for position, text in enumerate(plain)
-            if re.search(rf"\b{pattern}", text) and not _NOT_THE_READING.search(text)
-        ])  # fmt: skip
-        if (
-            quantity not in named
-            and len(ours := [c for c in found if "batt" in plain[c.position]]) == 1
-        ):
-            found = ours
-        if quantity == "voltage" and quantity in named and found:
-            chosen += found
-        elif quantity == "voltage" and quantity not in named and len(set(names)) == len(cells) > 0:
-            chosen += cells
-        elif len(found) == 1:
-            chosen += found
-        elif quantity == "temperature" and quantity not in named:
-            if found:
-                log.warning("several temperatures: choose one with --column temperature=ENTITY")
-            chosen.append(None)
-        else:
-            among = ", ".join(map(repr, ([c.header for c in found] or entities)[:20]))
+def _choose(entities: list[str], options: TableOptions) -> dict[int, Column]:
+    """The voltages, the current and any temperature, by their entities' numbers."""
+    ranked, named = (
+        columns.find_columns(entities, {}, "entities"),
+        columns.named_columns(entities, options),
+    )
+    found = {quantity: groups[0] for quantity, groups in ranked.items() if groups} | named
+    net = [q for q in CURRENTS[1:3] if q in found] if found.keys() >= {*CURRENTS[1:3]} else []
+    currents = [q for q in CURRENTS if q in named] or net or [q for q in CURRENTS if q in found][:1]
+    for name, is_found in (("voltage", "voltage" in found), ("current", bool(currents))):
+        if not is_found:
             raise UserError(
-                f"cannot tell which entity is the {quantity} among {among}. "
-                f"Name it with --column {quantity}=ENTITY."
+                f"found no {name} among {', '.join(map(repr, entities[:20])) or 'its rows'}. "
+                f"Give the file that has it as well, or name it with --column {name}=ENTITY."
             )
-    if len({columns.cell_name(c.header) for c in chosen[2:] if c}) < len(chosen[2:]):
-        raise UserError("two voltages have the same cell number. Replay one battery at a time.")
-    return chosen
+    voltages = found["voltage"]
+    are_cells = "voltage" in named or columns.numbered_cells([c.header for c in voltages])
+    chosen = [
+        *(voltages if are_cells else [columns.only(voltages)]),
+        *(columns.only(found[q]) for q in currents),
+    ]
+    if len(probes := found.get("temperature", [])) > 1:
+        log.warning("several temperatures: choose one with --column temperature=ENTITY")
+    return {column.position: column for column in chosen + probes * (len(probes) == 1)}
 
 
-def _join(
-    changes: Iterable[tuple[int, float, float | None]], chosen: list[Column | None]
-) -> Iterator[_Reading]:
-    slots = {column.position: (slot, column) for slot, column in enumerate(chosen) if column}
-    values = [math.nan] * len(chosen)
-    since_s, changed = math.nan, set[int]()
-    for entity, time_s, value in changes:
-        if entity not in slots:
-            continue
-        if changed and (entity in changed or time_s - since_s > POLL_S):
-            yield _Reading(since_s, tuple(values))
-            changed.clear()
-        if not changed:
-            since_s = time_s
-        changed.add(entity)
-        slot, column = slots[entity]
-        values[slot] = math.nan if value is None else float(column.convert(value))
-    if changed:
-        yield _Reading(since_s, tuple(values))
-
-
-def _with_repeats(readings: Iterator[_Reading]) -> Iterator[_Reading]:
+def _with_repeats(moments: Iterator[Moment]) -> Iterator[Moment]:
     """Put back the readings that changed nothing, so that a steady value is not a gap."""
-    first = list(islice(readings, 1000))
-    intervals_s = [after.time_s - before.time_s for before, after in pairwise(first)]
-    period_s = float(np.clip(statistics.median_low(intervals_s or [0]), *PERIOD_RANGE_S))
+    first = list(islice(moments, 1000))
+    usual_s = statistics.median_low(
+        [after[0] - before[0] for before, after in pairwise(first)] or [0]
+    )
+    period_s = min(max(usual_s, PERIOD_RANGE_S[0]), PERIOD_RANGE_S[1])
     yield from first[:1]
-    for before, after in pairwise(chain(first, readings)):
-        silence_s = after.time_s - before.time_s
+    for (before_s, before), (after_s, after) in pairwise(chain(first, moments)):
         # A sensor that turns unavailable may have died at any time in the silence.
-        if silence_s <= MAX_HOLD_S and not math.isnan(after.values[0]):
-            for n in range(1, round(silence_s / period_s)):
-                yield _Reading(before.time_s + n * period_s, before.values)
-        yield after
-
-
-def _batches(
-    readings: Iterator[_Reading],
-    chosen: list[Column | None],
-    flags: int,
-    roster: Roster,
-    rejections: Rejections,
-) -> Iterator[FileBatch]:
-    voltages = [column.header for column in chosen[2:] if column]
-    names = list(map(columns.cell_name, voltages)) if len(voltages) > 1 else [DEFAULT_CELL]
-    while block := list(islice(readings, 1 + BATCH_SAMPLES // len(names))):
-        values = np.array([reading.values for reading in block])
-        values[np.isinf(values)] = np.nan
-        samples = np.zeros((len(block), len(names)), SAMPLE)
-        samples["flags"] = flags
-        samples["time_s"] = samples["arrival_s"] = [[reading.time_s] for reading in block]
-        samples["current_a"] = values[:, :1]
-        samples["temperature_c"] = values[:, 1:2]
-        samples["voltage_v"] = values[:, 2:]
-        keep = np.isfinite(samples["voltage_v"]) & np.isfinite(samples["current_a"])
-        for n in np.flatnonzero(keep.any(axis=0)):
-            try:
-                samples["cell"][:, n] = roster.enrol(DEFAULT_PACK, names[n])
-            except Refused as refused:
-                rejections.add(refused.reason, str(refused), int(keep[:, n].sum()))
-                keep[:, n] = False
-        yield FileBatch(samples[keep], None)
+        if before and after and after_s - before_s <= sparse.MAX_HOLD_S:
+            repeats = range(1, round((after_s - before_s) / period_s))
+            yield from ((before_s + n * period_s, before) for n in repeats)
+        yield after_s, after

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bms_service.errors import UserError
-from bms_service.inspection.files import history_layout
 from bms_service.inspection.files.header import find_header
+from bms_service.inspection.files.history import find_history
 from bms_service.inspection.files.options import TableOptions
 from bms_service.inspection.files.text import read_blocks
 from bms_service.inspection.files.unpack import packed_kind, unpack
@@ -42,11 +42,15 @@ def named_errors(name: object) -> Iterator[None]:
     try:
         yield
     except UserError as error:
-        raise UserError(f"{name}: {error}") from None
+        error.args = (f"{name}: {error}",)
+        raise
 
 
 def find_inputs(
-    paths: Sequence[Path], options: TableOptions, stack: contextlib.ExitStack, skipped: list[str]
+    paths: Sequence[Path],
+    options: TableOptions,
+    stack: contextlib.ExitStack,
+    skipped: list[UserError],
 ) -> list[Input]:
     """What is unpacked lasts as long as `stack`. `skipped` gets the reasons for files left out."""
     inputs = []
@@ -66,7 +70,7 @@ def find_inputs(
             except UserError as error:
                 if not given.is_dir():
                     raise
-                skipped.append(str(error))
+                skipped.append(error)
             else:
                 inputs += [Input(f"{path} [{n}]" if n else str(path), p) for n, p in sheets.items()]
     return inputs
@@ -78,11 +82,10 @@ def _readings(sheets: dict[str, Path], options: TableOptions) -> dict[str, Path]
     for name, path in sorted(sheets.items(), key=lambda sheet: -sheet[1].stat().st_size):
         head = next(read_blocks(path), b"")
         try:
-            headers[name] = (
-                [] if history_layout.recognise(head) else find_header(head, options).names
-            )
+            with named_errors(f"the sheet {name!r}") if name else contextlib.nullcontext():
+                headers[name] = [] if find_history(head) else find_header(head, options).names
         except UserError as error:
-            errors.append(UserError(f"in the sheet {name!r}, {error}") if name else error)
+            errors.append(error)
     if not headers:
         raise errors[0] if errors else UserError("it has no sheet.")
     best = next(iter(headers.values()))

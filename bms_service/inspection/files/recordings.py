@@ -11,16 +11,18 @@ from typing import TypeAlias
 import orjson
 
 from bms_service.errors import UserError
-from bms_service.inspection.files.batch import Recorded
+from bms_service.inspection.files.batch import FileBatch, Recorded
 from bms_service.inspection.files.spelling import parse_number
-from bms_service.inspection.files.text import as_text, numbered_lines, split_block
+from bms_service.inspection.files.text import Text, as_text, numbered_lines, split_block
 from bms_service.telemetry.rejections import Rejections
-from bms_service.telemetry.samples import RETAINED
+from bms_service.telemetry.samples import RETAINED, UNTIMED, Samples
 from bms_service.telemetry.times import parse_time
+from bms_service.telemetry.wire.decoder import Decoder
 
 LineFormat: TypeAlias = Callable[[bytes], Recorded]
 """Raises ValueError for a line that is not in the format."""
 
+BATCH_MESSAGES = 2048
 EXAMPLE_LINES = 200
 MAX_UNREADABLE_LINES = 1_000_000
 
@@ -34,7 +36,7 @@ _QOS_AND_RETAIN = re.compile(
 )
 
 
-def recognise(head: bytes) -> LineFormat | None:
+def _recognise(head: bytes) -> LineFormat | None:
     """The format that fits most of the first lines, if they are a recording."""
     lines = [line for _, line in islice(numbered_lines(split_block(head, 4096)), EXAMPLE_LINES)]
     for line_format in (_json_line, _recorder_row, _verbose_line):
@@ -46,7 +48,43 @@ def recognise(head: bytes) -> LineFormat | None:
     return None
 
 
-def read_recording(
+def messages_in(
+    text: Text, rejections: Rejections, period_s: float | None
+) -> Iterator[Recorded] | None:
+    """None if the text is no recording."""
+    line_format = _recognise(text.head)
+    return _messages(text.blocks(), line_format, rejections, period_s) if line_format else None
+
+
+def decode(messages: Iterator[Recorded], get_decoder: Callable[[], Decoder]) -> Iterator[FileBatch]:
+    decoder, has_clock = get_decoder(), False
+    while True:
+        block = list(islice(messages, BATCH_MESSAGES))
+        for topic, payload, arrival_s, flags in block:
+            has_clock |= not math.isnan(arrival_s)
+            decoder.feed(topic, payload, 0.0 if math.isnan(arrival_s) else arrival_s, flags)
+        if not block:
+            decoder.finish()
+        samples = decoder.take()
+        yield FileBatch(samples if has_clock else _self_timed(samples, decoder.rejections), None)
+        if not block:
+            return
+
+
+def _self_timed(samples: Samples, rejections: Rejections) -> Samples:
+    untimed = samples["flags"] & UNTIMED != 0
+    if untimed.sum() > len(samples) / 2:
+        raise UserError(
+            "neither the recording nor its messages have times. Give the time between "
+            "samples with --period-s, or record with `bms record`."
+        )
+    if untimed.any():
+        rejections.add("malformed", "a message with no time", int(untimed.sum()))
+    samples["arrival_s"] = samples["time_s"]
+    return samples.compress(~untimed)
+
+
+def _messages(
     blocks: Iterable[bytes], line_format: LineFormat, rejections: Rejections, period_s: float | None
 ) -> Iterator[Recorded]:
     rounds, seen, unreadable = 0, set[str](), 0

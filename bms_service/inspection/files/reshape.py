@@ -1,7 +1,5 @@
 """Rewrite as a table the logs that are not quite one: JSON, serial output and quoted rows."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +10,7 @@ import orjson
 
 from bms_service.errors import UserError
 from bms_service.inspection.files import columns
-from bms_service.inspection.files.formats import FORMATS
+from bms_service.inspection.files.formats import FORMATS, Format
 from bms_service.inspection.files.header import MAX_COLUMNS, guess_delimiter
 from bms_service.inspection.files.options import TableOptions
 from bms_service.inspection.files.text import BLOCK_BYTES, Text, as_text
@@ -26,6 +24,7 @@ _MONITOR_STAMP = re.compile(rb"^(\d\d:\d\d:\d\d[.:]\d+) (?:->|>) ?", re.M)
 _STAMP = re.compile(
     r"\W?((?:\d+[-/.]\d+[-/.]\d+[ T])?\d+:\d\d:\d\d(?:[.,]\d+)?(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?)"
 )
+_TABBED_PAIR = re.compile(r"([A-Z][\w#]*)\t([^\t]*)")
 _LAST_STAMP = re.compile(r" (\d{10,19})$")
 _PAIR = re.compile(
     r"(?<![\w.])([^\W\d][\w.]{0,40}(?: [^\W\d]\w{0,20}){0,3}(?: \d\d?)?"
@@ -52,21 +51,26 @@ def as_table(text: Text, options: TableOptions) -> Text:
         return _from_records(map(_flat, document), map(_flat, document), "JSON")
     if fits(lambda line: (row := _QUOTED_ROW.match(line)) and re.search(b"[,;\t].*[,;\t]", row[1])):
         return _replaced(text, _QUOTED_ROW, lambda row: row[1].replace(b'""', b'"'))
-    if fits(lambda line: b":" in line or b"=" in line) and _has_labels(lines, options):
+    if fits(re.compile(rb"[:=]|^[A-Z][\w#]*\t[^\t]*$").search) and _has_labels(lines, options):
         return _from_records(_labelled(text.blocks()), _labelled([text.head]), "labelled values")
     if fits(_MONITOR_STAMP.match):
         mark = guess_delimiter([_MONITOR_STAMP.sub(b"", line) for line in lines]).encode()
         stamped = _replaced(text, _MONITOR_STAMP, lambda stamp: stamp[1] + mark)
         return stamped._replace(origin="a serial monitor's output")
     for known in FORMATS:
-        if known.rows and fits(re.compile(known.rows).fullmatch):
+        if known.header and fits(is_row := re.compile(known.rows.encode()).fullmatch):
             *names, numbered = known.header.split(";")
-            width = max(line.count(b";") + 1 for line in lines if re.fullmatch(known.rows, line))
+            width = max(line.count(b";") + 1 for line in filter(is_row, lines))
             names += [numbered.format(n + 1) for n in range(min(width, 100) - len(names) - 1)]
-            others = re.compile(rb"^(?!%s$).*" % known.rows, re.M)
-            rows = (others.sub(b"", block) for block in text.blocks())
-            return Text.of(chain([";".join([*names, "Checksum\n"]).encode()], rows), first_line=0)
+            header = ";".join([*names, "Checksum\n"]).encode()
+            return Text.of(chain([header], only_rows(text.blocks(), known)), first_line=0)
     return text
+
+
+def only_rows(blocks: Iterable[bytes], known: Format) -> Iterator[bytes]:
+    """With the lines emptied that are no readings in this format."""
+    others = re.compile(rb"^(?!%s$).*" % known.rows.encode(), re.M)
+    return (others.sub(b"", block) if known.rows else block for block in blocks)
 
 
 def _replaced(text: Text, pattern: re.Pattern[bytes], new: Callable[[Any], bytes]) -> Text:
@@ -87,21 +91,12 @@ def _from_records(
         if len(keys) > MAX_COLUMNS:
             raise UserError(f"its records have over {MAX_COLUMNS:,} different keys.")
 
-    def blocks() -> Iterator[bytes]:
-        block = io.StringIO()
-        writer = csv.writer(block, lineterminator="\n")
-        writer.writerow(keys)
-        for record in records:
-            if isinstance(record, dict):
-                writer.writerow(map(record.get, keys) if record else ())
-            else:
-                writer.writerow([as_text(record[:120]).replace("\0", "")] if record.strip() else ())
-            if block.tell() > BLOCK_BYTES:
-                yield block.getvalue().encode(errors="replace")
-                block.truncate(block.seek(0))
-        yield block.getvalue().encode(errors="replace")
+    def row(record: dict[str, Any] | bytes) -> list[Any]:
+        if isinstance(record, bytes):
+            return [as_text(record[:120]).replace("\0", "")] if record.strip() else []
+        return list(map(record.get, keys)) if record else []
 
-    return Text.of(blocks(), origin, first_line=0)
+    return Text.of_rows(chain([list(keys)], map(row, records)), origin)
 
 
 def _json_record(line: bytes) -> dict[str, Any]:
@@ -148,7 +143,9 @@ def _json_document(text: Text) -> list[dict[str, Any]]:
 
 def _pairs(line: bytes) -> tuple[str, list[tuple[str, str]]]:
     """A line's time, if it has one, and its values by label."""
-    text, stamp = as_text(line[:4096]).rstrip(), ""
+    text, stamp = as_text(line[:4096]).rstrip(" "), ""
+    if found := _TABBED_PAIR.fullmatch(text):
+        return "", [(found[1], found[2] if found[2].lstrip("-").isdecimal() else "")]
     if found := _STAMP.match(text):
         stamp, text = found[1], text[found.end() :]
     elif "=" in text and (found := _LAST_STAMP.search(text)):  # InfluxDB's line protocol.
@@ -174,7 +171,7 @@ def _labelled(blocks: Iterable[bytes]) -> Iterator[dict[str, Any]]:
     lines = 0
     for line in _lines(blocks):
         stamp, pairs = _pairs(line)
-        if not record or lines > 1000 or any(label in record for label, _ in pairs):
+        if not record or lines > 1000 or any(value and label in record for label, value in pairs):
             yield from [record, *[{}] * (lines - 1)][:lines]
             record, lines = {"Timestamp": stamp} if stamp and pairs else {}, 0
         record.update(pairs)

@@ -7,17 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_service.inspection import Mask, Numbers
 from bms_service.inspection.files import columns, sparse
-from bms_service.inspection.files.batch import DEFAULT_CELL, DEFAULT_PACK, FileBatch
+from bms_service.inspection.files.batch import (
+    CHARGING,
+    DEFAULT_CELL,
+    DEFAULT_PACK,
+    DISCHARGING,
+    FileBatch,
+)
 from bms_service.inspection.files.columns import Column
 from bms_service.inspection.files.fields import Fields
-from bms_service.inspection.files.grid import Grid, Mask, Numbers
+from bms_service.inspection.files.grid import Grid
 from bms_service.inspection.files.selection import Selection
-from bms_service.inspection.files.sign import mode_flag
 from bms_service.inspection.files.timeline import Timeline
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Refused, Roster
 from bms_service.telemetry.samples import SAMPLE
+from bms_service.telemetry.vocabulary import direction_of
 
 log = logging.getLogger(__name__)
 
@@ -121,9 +128,7 @@ class RowReader:
         return wanted
 
     def _held(self, column: Column, time_s: Numbers, values: Numbers) -> Numbers:
-        return self._holders.setdefault(column.position, sparse.Holder(column.quantity)).fill(
-            time_s, values
-        )
+        return self._holders.setdefault(column.position, sparse.Holder(column)).fill(time_s, values)
 
     def _current_a(self, read: dict[Column, tuple[Numbers, Mask]]) -> Numbers:
         first, *others = (read[column][0] for column in self._chosen.currents)
@@ -223,7 +228,10 @@ def _mode_flags(grid: Grid, column: Column) -> NDArray[np.uint32]:
     group = grid.groups([column.position])
     examples = np.zeros(group.max() + 1, np.intp)
     examples[group] = np.arange(len(group))
-    return np.array(list(map(mode_flag, grid.texts(column.position, examples))), np.uint32)[group]
+    directions = np.array(
+        [direction_of(text) or 0 for text in grid.texts(column.position, examples)]
+    )
+    return np.array([0, DISCHARGING, CHARGING], np.uint32).take(directions[group])
 
 
 def _name(text: str) -> str:

@@ -5,21 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_service.errors import UserError
+from bms_service.inspection import Numbers
+from bms_service.inspection.diagnosis import units
 from bms_service.inspection.files import columns, formats, spelling
 from bms_service.inspection.files.account import Account, listed
 from bms_service.inspection.files.columns import CURRENTS, UNITS, Column
 from bms_service.inspection.files.fields import Fields
-from bms_service.inspection.files.grid import Grid, Numbers
+from bms_service.inspection.files.grid import Grid
 from bms_service.inspection.files.header import Header
+from bms_service.telemetry.vocabulary import Unit
 
-MILLIVOLTS_FROM = 1500.0  # No battery has more volts.
+BOILING_C = 100.0
 UNUSED_V = 0.1  # A channel with no cell reads less, or the largest value of 16 bits.
-# Headers that may tell apart the batteries whose rows take turns.
-SOURCE = (
-    "(battery|batt?|module|device|channel|sensor|node|slot|unit|bms)(id|name|no|number|index)?"
-    "|id|name|address|addr|serial|instance|inst|ch"
-)
 
 
 class Selection(NamedTuple):
@@ -96,13 +93,21 @@ class _Chooser:
     def temperature(self) -> Column | None:
         if not (found := self._best("temperature")):
             return None
-        if "temperature" in self._header.named:
-            return self._only(found)
-        values = self._values(found[0])
-        if self._header.format.positive == "charge" and len(values) > 10 and not values.any():
-            self._account.say("Note", f"{found[0].label} is always 0, as with no probe: left out")
+        is_named = "temperature" in self._header.named
+        column = self._only(found) if is_named else found[0]
+        values, is_tester = self._values(column), self._header.format.positive == "charge"
+        if is_tester and not is_named and len(values) > 10 and not values.any():
+            self._account.say("Note", f"{column.label} is always 0, as with no probe: left out")
             return None
-        return found[0]
+        if column.unit or not len(values) or (typical := float(np.median(values))) < BOILING_C:
+            return column
+        degrees, scale = units.temperature_unit(typical, bool(np.any(values % 1))) or ("C", 1.0)
+        unit = UNITS["temperature"][degrees.lower()]
+        name = units.spelled(scale, degrees)
+        self._account.say("Note", f"the temperature states no unit, and {name} fits its size")
+        return column._replace(
+            unit=Unit(name, "", scale * unit.times, unit.per, unit.offset / scale)
+        )
 
     def mode(self) -> Column | None:
         if self._header.format is formats.OWN and "mode" not in self._header.named:
@@ -114,7 +119,7 @@ class _Chooser:
 
     def source(self) -> Column | None:
         """A column that names a few batteries, whose rows take turns."""
-        for position in self._header.positions(SOURCE):
+        for position in self._header.positions("<device>"):
             group = self._examples.groups([position])
             texts = set(self._examples.texts(position))
             if not all(re.fullmatch(r"[\w :-]+", text) for text in texts):
@@ -139,15 +144,9 @@ class _Chooser:
         return ranked[0] if ranked and is_optional else []
 
     def _only(self, found: list[Column]) -> Column:
-        first, *others = found
-        same_name = all(column.name == first.name for column in others)
-        if others and not (same_name and self._header.format not in (formats.PLAIN, formats.OWN)):
-            choices = " or ".join(f"--column {c.quantity}={c.position + 1}" for c in found[:2])
-            raise UserError(
-                f"{first.label} and {others[0].label} could each be the {first.quantity}. "
-                f"Choose by number, with {choices}."
-            )
-        return first
+        """A known format may give one reading in several units."""
+        is_known = self._header.format not in (formats.PLAIN, formats.OWN)
+        return found[0] if is_known and len({c.name for c in found}) == 1 else columns.only(found)
 
     def _is_filled(self, column: Column) -> bool:
         if not UNITS[column.quantity]:
@@ -176,7 +175,7 @@ class _Chooser:
 
     def _in_volts(self, column: Column) -> Column:
         values = self._values(column)
-        if column.unit or not len(values) or np.median(values) < MILLIVOLTS_FROM:
+        if column.unit or not len(values) or not units.are_millivolts(np.median(values)):
             return column
         self._account.say("Note", "the voltage states no unit, and only mV fits its size")
         return column._replace(unit=UNITS["voltage"]["mv"])
@@ -200,10 +199,10 @@ class _Chooser:
 
 def _describe(chosen: Selection, examples: Grid, account: Account) -> None:
     def shown(column: Column) -> str:
-        units = UNITS[column.quantity]
+        known = UNITS[column.quantity]
         typed = {spelling.split_unit(text)[1] for text in set(examples.texts(column.position))}
-        found = {units[word].name for word in map(columns.joined, typed) if word in units}
-        unit = column.unit or next(iter(units.values()))
+        found = {known[word].name for word in map(columns.joined, typed) if word in known}
+        unit = column.unit or next(iter(known.values()))
         return f"{column.label} in {listed(sorted(found) or [unit.name])}"
 
     first, *others = chosen.voltages

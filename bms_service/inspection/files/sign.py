@@ -1,46 +1,40 @@
 """Settle which way a table's current runs: by its mode column, its voltage or its format."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
 
-from bms_service.inspection.files import response
+from bms_service.inspection import Numbers
+from bms_service.inspection.diagnosis.sign import LoadResponse, response, response_to_steps, signed
 from bms_service.inspection.files.account import Account
-from bms_service.inspection.files.batch import CHARGING, DISCHARGING, Convention, FileBatch
-from bms_service.inspection.files.grid import Numbers
+from bms_service.inspection.files.batch import (
+    CHARGING,
+    DISCHARGING,
+    Convention,
+    FileBatch,
+    read_ahead,
+)
 from bms_service.telemetry.samples import Samples
+from bms_service.telemetry.wire.decoder import Decoder
 
-JUDGED_ROWS = 100_000  # Of one cell.
-MAX_JUDGED_SAMPLES = 500_000
-_DISCHARGE = re.compile(r"disch|dchg|dsg|\bd(ch|is)?\b|entlad|\u653e\u7535")
-_CHARGE = re.compile(r"(?<!not )charg(?!ed|er)|chr?g|\bc(ha)?\b|laden|\u5145\u7535")
 _POSITIVE = {1: "positive is discharge", -1: "positive is charge"}
 
 
-def mode_flag(text: str) -> int:
-    text = text.lower().replace("_", " ")
-    return DISCHARGING if _DISCHARGE.search(text) else CHARGING if _CHARGE.search(text) else 0
-
-
 def with_sign(
-    batches: Iterable[FileBatch],
+    batches: Iterator[FileBatch],
     convention: Convention,
     inverted: bool,
-    is_configured: Callable[[int], bool],
+    decoder: Decoder,
     account: Account,
 ) -> Iterator[FileBatch]:
-    """The batches, with the sign that `--invert-current` and the configuration then act on.
-
-    `is_configured` tells whether the configuration reverses a cell's current.
-    """
-    batches = iter(batches)
-    if not (ahead := _read_ahead(batches)):
+    """The batches as the configuration corrects them, for `--invert-current` to act on."""
+    if not (ahead := read_ahead(batches)):
         return
-    cell = int(ahead[0].samples["cell"][0])
+    cell = ahead[0].samples["cell"][0]
     own = np.concatenate([batch.samples[batch.samples["cell"] == cell] for batch in ahead])
-    configured = is_configured(cell)
+    seen, never_negative = response(own), own["current_a"].min() >= 0 < own["current_a"].max()
+    configured = decoder.corrections_of(*decoder.roster.names[cell]).current_gain < 0
     if inverted and configured:
         account.warn("--invert-current and the configuration's invert_current cancel. Drop one.")
     later = -1 if inverted != configured else 1
@@ -48,33 +42,41 @@ def with_sign(
 
     if not convention.is_stated and _modes_give_sign(own):
         account.say("Sign", f"from the mode in {convention.mode}")
-        signed = _by_mode(_drained(ahead, batches), _by_modes(own) or convention.sign)
+        batches = _by_mode(_drained(ahead, batches), _by_modes(own) or convention.sign)
         factor = later
-    elif not (convention.is_firm or is_stated) and _has_no_sign(own, convention):
+    elif not (convention.is_firm or is_stated) and (
+        seen.unsigned or (convention.is_unsigned and never_negative)
+    ):
         account.say("Sign", "the current has none, so each run's is taken from its voltage")
         account.warn(
             f"{convention.column.label} has no sign. Check the Ah in and out; if it is all one "
             f"way, add {convention.column.flag('discharge_current')} or charge_current."
         )
-        signed, factor = _by_runs(ahead, batches), 1
+        batches, factor = _by_runs(ahead, batches), 1
     else:
-        sign = _settle(own, convention, inverted, configured, account)
-        signed, factor = _drained(ahead, batches), sign * later
+        sign = _settle(seen, _by_modes(own), convention, inverted, configured, account)
+        batches, factor = _drained(ahead, batches), sign * later
     del own
-    for batch in signed:
+    for batch in batches:
         if factor < 0:
             batch.samples["current_a"] = 0.0 - batch.samples["current_a"]  # Never a negative zero.
         if convention.mode:
             batch.samples["flags"] &= ~np.uint32(CHARGING | DISCHARGING)
+        decoder.correct(batch.samples)
         yield batch
 
 
 def _settle(
-    own: Samples, convention: Convention, inverted: bool, configured: bool, account: Account
+    seen: LoadResponse,
+    by_modes: int,
+    convention: Convention,
+    inverted: bool,
+    configured: bool,
+    account: Account,
 ) -> int:
     """1 if the file's positive is discharge, or -1."""
-    current_a, voltage_v = own["current_a"], own["voltage_v"]
-    by_steps = response.by_steps(current_a, voltage_v)
+    by_voltage = {None: 0, False: 1, True: -1}[seen.reversed]
+    by_steps = by_voltage if seen.steps else 0
     # The flag reverses the file's own numbers, so it never undoes what the evidence would do.
     base = convention.sign if convention.is_stated else -1 if convention.flag_undoes else 1
     sign, why = convention.sign, convention.reason
@@ -85,10 +87,10 @@ def _settle(
         pass
     elif by_steps and by_steps != (sign if why else 0):
         sign, why = by_steps, "as the voltage's answer to the load shows"
-    elif not why and (found := _by_modes(own)):
-        sign, why = found, f"as the mode in {convention.mode} shows"
-    elif not why and (found := response.by_trend(current_a, voltage_v)):
-        sign, why = found, "as the voltage's trend shows"
+    elif not why and by_modes:
+        sign, why = by_modes, f"as the mode in {convention.mode} shows"
+    elif not why and by_voltage:
+        sign, why = by_voltage, "as the voltage's trend shows"
 
     if inverted:
         account.reverse_fix = "drop --invert-current"
@@ -104,22 +106,9 @@ def _settle(
         account.warn(
             f"The voltage rises with the load, so the sign seems wrong: {account.reverse_fix}."
         )
-    elif not why and current_a.any():
+    elif not why and seen.peak_a:
         account.warn(f"Nothing shows the current's sign. If it is wrong, {account.reverse_fix}.")
     return sign
-
-
-def _read_ahead(batches: Iterator[FileBatch]) -> list[FileBatch]:
-    ahead: list[FileBatch] = []
-    rows = total = 0
-    for batch in batches:
-        if len(batch.samples):
-            ahead.append(batch)
-            rows += int(np.sum(batch.samples["cell"] == ahead[0].samples["cell"][0]))
-            total += len(batch.samples)
-        if rows >= JUDGED_ROWS or total >= MAX_JUDGED_SAMPLES:
-            break
-    return ahead
 
 
 def _drained(ahead: list[FileBatch], rest: Iterator[FileBatch]) -> Iterator[FileBatch]:
@@ -146,7 +135,7 @@ def _modes_give_sign(own: Samples) -> bool:
     current_a, modes = own["current_a"], _modes(own)
     if not (modes * current_a).any() or _is_signed(current_a, np.abs(current_a).max()):
         return False
-    return response.by_steps(modes * current_a, own["voltage_v"]) >= 0
+    return not response_to_steps(modes * current_a, own["voltage_v"]).reversed
 
 
 def _by_mode(batches: Iterable[FileBatch], sign: int) -> Iterator[FileBatch]:
@@ -162,20 +151,12 @@ def _by_mode(batches: Iterable[FileBatch], sign: int) -> Iterator[FileBatch]:
         yield batch
 
 
-def _has_no_sign(own: Samples, convention: Convention) -> bool:
-    if own["current_a"].min() < 0 or not own["current_a"].any():
-        return False
-    return convention.is_unsigned or response.runs_both_ways(own["current_a"], own["voltage_v"])
-
-
 def _by_runs(ahead: list[FileBatch], batches: Iterator[FileBatch]) -> Iterator[FileBatch]:
     while ahead:
         batch = FileBatch.join(ahead)
         order = np.argsort(batch.samples["cell"], kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(batch.samples["cell"][order])) + 1):
-            current_a, voltage_v = (
-                batch.samples[name][rows] for name in ("current_a", "voltage_v")
-            )
-            batch.samples["current_a"][rows] = response.signed(current_a, voltage_v)
+            own = batch.samples[rows]
+            batch.samples["current_a"][rows] = signed(own["current_a"], own["voltage_v"])
         yield batch
-        ahead = _read_ahead(batches)
+        ahead = read_ahead(batches)

@@ -5,17 +5,22 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.inspection.files.grid import Mask, Numbers
+from bms_service.inspection import Mask, Numbers
+from bms_service.inspection.files.columns import Column
 
 MAX_HOLD_S = 6 * 3600.0  # A longer silence is more likely an outage than a steady battery.
 MAX_VOLTAGE_HOLD_S = 900.0  # Under a changing current, a voltage cannot stay the same.
 
 
+def hold_s(column: Column) -> float:
+    return MAX_VOLTAGE_HOLD_S if column.quantity == "voltage" else MAX_HOLD_S
+
+
 class Holder:
     """Fills a column's blanks with its last value, from one block to the next."""
 
-    def __init__(self, quantity: str) -> None:
-        self._most_s = MAX_VOLTAGE_HOLD_S if quantity == "voltage" else MAX_HOLD_S
+    def __init__(self, column: Column) -> None:
+        self._most_s = hold_s(column)
         self._time_s = self._value = math.nan
 
     def fill(self, time_s: Numbers, values: Numbers) -> Numbers:

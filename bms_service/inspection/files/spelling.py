@@ -5,8 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "unknown",
-                     "unavailable", "undefined", "--", "---"))  # fmt: skip
+from bms_service.telemetry.vocabulary import MISSING
 
 MAX_LENGTH = 500
 """Of a field that may be a number or a time."""
@@ -14,6 +13,7 @@ MAX_LENGTH = 500
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I | re.A)
 _SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _ACCOUNTANTS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_MARKED = re.compile(r"[-+]?[\d.,]{0,60}\d([eE][-+]?\d+)?")
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -26,14 +26,11 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that these numbers prove. `3,712` proves none; `0,5` and `1.234,5` do."""
     marks = set()
     for text in texts:
-        if re.fullmatch(r"[-+]?[\d.,]{0,60}\d([eE][-+]?\d+)?", text) and not _TWO_WAYS.fullmatch(
-            text
-        ):
-            marks |= {
-                mark
-                for mark, other in (".,", ",.")
-                if other in text and _GROUPED[mark].fullmatch(text)
-            } or {mark for mark in ".," if text.count(mark) == 1}
+        if _MARKED.fullmatch(text) and not _TWO_WAYS.fullmatch(text):
+            grouped = {
+                m for m, other in (".,", ",.") if other in text and _GROUPED[m].fullmatch(text)
+            }
+            marks |= grouped or {mark for mark in ".," if text.count(mark) == 1}
     return marks
 
 

@@ -1,20 +1,14 @@
 """Tables with one row for each moment: plain logs, spreadsheets and testers' exports."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, tee
 
 import numpy as np
 
 from bms_service.errors import UserError
-from bms_service.inspection.files import (
-    columns,
-    formats,
-    order,
-    selection,
-    sparse,
-    time_choice,
-    timeline,
-)
+from bms_service.inspection.diagnosis.units import are_millivolts
+from bms_service.inspection.files import columns, formats, order, selection, sparse, time_choice
 from bms_service.inspection.files.account import Account
 from bms_service.inspection.files.batch import Convention, FileBatch, OpenFile
 from bms_service.inspection.files.columns import CURRENTS, UNITS
@@ -22,10 +16,12 @@ from bms_service.inspection.files.fields import Fields
 from bms_service.inspection.files.grid import Grid
 from bms_service.inspection.files.header import CLOCK_PARTS, find_header
 from bms_service.inspection.files.options import TableOptions
+from bms_service.inspection.files.reshape import only_rows
 from bms_service.inspection.files.rows import REMARKS, RowReader, Shape
 from bms_service.inspection.files.text import BLOCK_BYTES, Text, split_block
-from bms_service.telemetry.rejections import Rejections
-from bms_service.telemetry.roster import Roster
+from bms_service.inspection.files.timeline import Timeline
+from bms_service.telemetry.samples import HOLDS_FORWARD
+from bms_service.telemetry.wire.decoder import Decoder
 
 FIRST_EXAMPLES, LATER_EXAMPLES = 1000, 300  # Rows that a table is judged by.
 MAX_FIELDS = 1 << 20  # In one grid.
@@ -39,24 +35,25 @@ class Table:
     def __init__(
         self,
         text: Text,
-        roster: Roster,
-        rejections: Rejections,
+        decoder: Decoder,
         options: TableOptions,
         account: Account,
         other_dates: Sequence[str] = (),
     ) -> None:
-        self._rejections = rejections
+        self._text, self._rejections = text, decoder.rejections
         self._options, self._account = options, account
         self.header = header = find_header(text.head, options)
-        self._body = b"".join(text.head.split(b"\n", header.lines)[header.lines :])
-        self._rest, self._first_line = text.rest, text.first_line + header.lines
+        body = b"".join(text.head.split(b"\n", header.lines)[header.lines :])
+        (self._body,) = only_rows([body], header.format)
+        self._rest = only_rows(text.rest, header.format)
+        self._first_line = text.first_line + header.lines
 
         # Summaries are less indented than the readings, whose first headers are empty.
         indent = next(n for n, name in enumerate([*header.names, "end"]) if name)
         self._summaries = list(range(indent * header.format.nested))
         times = [column for group in header.candidates["time"] for column in group]
         numeric = [*header.columns(*(name for name in UNITS if UNITS[name])), *times]
-        helpers = header.positions("|".join([selection.SOURCE, *(f"{p}s?" for p in CLOCK_PARTS)]))
+        helpers = header.positions("|".join(["<device>", *(f"{p}s?" for p in CLOCK_PARTS)]))
         self._positions = [c.position for c in (*header.columns(*UNITS), *times)]
         self._positions += helpers + self._summaries
         self._mark, self._width = ".", len(header.names)
@@ -66,12 +63,14 @@ class Table:
         self._chosen = chosen = selection.select(header, examples, self._fields, account)
         self._width = self._find_width(examples)
 
-        self._timeline = None
+        self._timeline, period_s = None, options.period_s or header.format.period_s
         if header.columns("time") and not self._prefers_period():
             self._timeline = self._choose_timeline(examples, other_dates)
-            time_choice.describe(self._timeline, account)
+            if not text.is_joined:
+                time_choice.describe(self._timeline, account)
         else:
-            account.say("Time", f"a row every {options.period_s:g} s, as --period-s says")
+            why = "as --period-s says" if options.period_s else "as this format has it"
+            account.say("Time", f"a row every {period_s:g} s, {why}")
         used = [*chosen.voltages, *chosen.currents, *filter(None, chosen[2:])]
         self._positions = [column.position for column in used] + self._summaries
         self._positions += self._timeline.positions if self._timeline else []
@@ -80,11 +79,18 @@ class Table:
         shape = Shape(
             last_name + 1, self._width, self._is_descending, *self._study_blanks(examples)
         )
-        clock = self._timeline or options.period_s
+        clock = self._timeline or period_s
         assert clock
-        self._rows = RowReader(chosen, self._fields, clock, shape, roster, rejections)
+        self._rows = RowReader(
+            chosen, self._fields, clock, shape, decoder.roster, decoder.rejections
+        )
 
-    def source(self, name: str) -> OpenFile:
+    def open(self, name: str) -> OpenFile:
+        known = self.header.format
+        is_plain = known in (formats.PLAIN, formats.OWN)
+        self._account.files[name] = (
+            self._text.origin if self._text.origin and is_plain else known.name
+        )
         batches, line = self._batches(), self._timeline
         if not line:
             return OpenFile(name, batches, self._convention())
@@ -105,7 +111,7 @@ class Table:
 
     def _prefers_period(self) -> bool:
         """With `--period-s`, a column that merely mentions a time is not the time."""
-        known = columns.find_columns(self.header.names, self.header.format.columns, loosely=False)
+        known = columns.find_columns(self.header.names, self.header.format.columns, loosely="")
         return bool(
             self._options.period_s and not known["time"] and "time" not in self.header.named
         )
@@ -135,8 +141,8 @@ class Table:
             ~np.isin(grid.first_bytes(), REMARKS) | (grid.rows["filled"] >= self._width)
         )
 
-    def _choose_timeline(self, examples: Grid, other_dates: Sequence[str]) -> timeline.Timeline:
-        def choose(dates: Sequence[str]) -> timeline.Timeline:
+    def _choose_timeline(self, examples: Grid, other_dates: Sequence[str]) -> Timeline:
+        def choose(dates: Sequence[str]) -> Timeline:
             names, time_format = self._chosen.names, self._options.time_format
             return time_choice.choose_timeline(
                 self.header, examples, self._fields, names, time_format, dates
@@ -162,7 +168,7 @@ class Table:
             str(volts) for volts in range(100)
         }
         counts = f"its rows have {width} fields, but there are {names} headers"
-        if is_whole or not 0 < high_v < min(2 * low_v, selection.MILLIVOLTS_FROM):
+        if is_whole or not 0 < high_v < 2 * low_v or are_millivolts(high_v):
             raise UserError(
                 f"{counts}, as in {examples.describe(0)!r}. Add the missing header, or save it "
                 "with decimal points."
@@ -196,7 +202,8 @@ class Table:
             sign = -1 if column.quantity == "charge_current" else 1
             reason = "as the columns' names say" if others else "as --column says"
             return Convention(column, sign, reason, is_firm=True, is_stated=True, mode=mode)
-        undoes = formats.is_reversed_by_name(self.header.names, column.header)
+        is_reversed = re.compile(formats.KNOWN["reversed_by_name"]).fullmatch
+        undoes = column.header != "current_a" and any(map(is_reversed, self.header.names))
         plain = Convention(column, -1 if undoes else 1, flag_undoes=undoes, mode=mode)
         if known.positive == "both":
             return plain._replace(is_unsigned=True)
@@ -218,4 +225,5 @@ class Table:
                 causes = "".join(f"; {line}" for line in self._rejections.news())
                 raise UserError(f"over {most:,} rows in a row hold no sample{causes}.")
             if batch:
+                batch.samples["flags"] |= HOLDS_FORWARD * self._text.holds_forward
                 yield batch

@@ -1,16 +1,18 @@
 """Any text file as blocks of whole UTF-8 lines, whatever its compression and encoding."""
 
 import codecs
+import csv
 import gzip
 import io
 import logging
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from bms_service.errors import UserError
+from bms_service.inspection.files.formats import by_first_bytes
 
 log = logging.getLogger(__name__)
 
@@ -31,20 +33,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CHINESE_VOLTAGE = "\u7535\u538b".encode("gb18030")  # In the header of a Chinese tester.
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet in a pipe or in gzip: give the file itself",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet in a pipe or in gzip: give the file itself",
-    b"PAR1": "Parquet in a pipe or in gzip: give the file itself",
-    b"BIO-LOGIC MODULAR": "BioLogic's binary format: export it as text",
-    b"NEWARE": "Neware's binary format: export it as CSV or as a workbook",
-    b"ULog\x01": "a PX4 ULog: convert it with ulog2csv, and give the battery_status file",
-    b"MATLAB ": "a MATLAB file: export it as CSV",
-    b"SQLite format": "an SQLite database: export the table as CSV",
-    b"\x1f\x8b": "gzipped twice: unpack it once",
-    b"BZh9": "compressed with bzip2: unpack it, or use gzip",
-    b"\xfd7zXZ": "compressed with xz: unpack it, or use gzip",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it, or use gzip",
-}
 
 
 def read_blocks(
@@ -82,6 +70,9 @@ class Text(NamedTuple):
     origin: str = ""
     """What it was, if it has been rewritten as a table."""
     first_line: int = 1
+    is_joined: bool = False
+    """It was made of sensors' own rows, so its first column and its lines are not the file's."""
+    holds_forward: bool = False
 
     @classmethod
     def of(cls, blocks: Iterator[bytes], origin: str = "", first_line: int = 1) -> "Text":
@@ -90,8 +81,34 @@ class Text(NamedTuple):
             head += block
         return cls(bytes(head), blocks, origin, first_line)
 
+    @classmethod
+    def of_rows(cls, rows: Iterable[Sequence[object]], origin: str, delimiter: str = ",") -> "Text":
+        def blocks() -> Iterator[bytes]:
+            block = io.StringIO()
+            writer = csv.writer(block, delimiter=delimiter, lineterminator="\n")
+            for row in rows:
+                writer.writerow(row)
+                if block.tell() > BLOCK_BYTES:
+                    yield block.getvalue().encode(errors="replace")
+                    block.truncate(block.seek(0))
+            yield block.getvalue().encode(errors="replace")
+
+        return cls.of(blocks(), origin, first_line=0)
+
     def blocks(self) -> Iterator[bytes]:
         return chain(split_block(self.head, BLOCK_BYTES), self.rest)
+
+
+def read_text(path: Path, progress: Progress | None = None, may_repeat: bool = False) -> Text:
+    if path.suffix.lower() == ".toml":
+        raise UserError(
+            "it is no log. Give a configuration as --config, or a profile as --profile."
+        )
+    text = Text.of(read_blocks(path, progress, may_repeat))
+    if not text.head.strip():
+        state = "starts with 2 MB of empty lines" if len(text.head) >= HEAD_BYTES else "is empty"
+        raise UserError(f"it {state}. Give a table or a recording with samples in it.")
+    return text
 
 
 def split_block(block: bytes, size: int) -> Iterator[bytes]:
@@ -167,9 +184,10 @@ def _unzip(raw: io.BufferedReader, path: Path) -> Iterator[bytes]:
 
 def _as_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
     head = next(chunks, b"")
-    for magic, advice in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise UserError(f"it is {advice}.")
+    if kind := by_first_bytes("packed", head):
+        raise UserError(f"it is a {kind} in a pipe or in gzip: give the file itself.")
+    if advice := by_first_bytes("refused", head):
+        raise UserError(f"it is {advice}.")
     if encoding := _wide_encoding(head):
         decoder = codecs.getincrementaldecoder(encoding)("replace")
         yield decoder.decode(head).encode()

@@ -30,9 +30,8 @@ def choose_timeline(
     known = [column for group in header.candidates["time"] for column in group]
     named = header.named.get("time", [])[:1]
     lines, errors = [], []
-    for column in [*named, *(c for c in known if c.position not in [n.position for n in named])][
-        :MAX_CANDIDATES
-    ]:
+    others = [column for column in known if all(column.position != n.position for n in named)]
+    for column in [*named, *others][:MAX_CANDIDATES]:
         try:
             line = Timeline(column, header, examples, fields, names, time_format, other_dates)
             if time_format and not np.isfinite(line.times_s).any() and not _has_dates(line):
@@ -59,7 +58,7 @@ def choose_timeline(
         )
     chosen = lines[0] if named else min(good, key=lambda line: _faults(line, good))
     chosen = chosen.settle_unit(examples, (line for line in good if line is not chosen))
-    if header.positions("step(index|id|no|number)?") and _restarts(chosen):
+    if header.positions("<step>") and _restarts(chosen):
         chosen.is_step_time = True
     fields.check(chosen.column)
     return chosen
@@ -72,8 +71,8 @@ def _has_dates(line: Timeline) -> bool:
 
 def _faults(line: Timeline, lines: list[Timeline]) -> tuple[bool, ...]:
     # A bare `Time` beside a total time is that of the step, even if the first step is long.
-    is_bare = re.fullmatch(columns.TIME_OF_DAY, line.column.name) and line.start_s < UNIX_FROM_S
-    has_total = any(re.fullmatch(columns.TOTAL_TIME, other.column.name) for other in lines)
+    is_bare = columns.matcher("<time_of_day>")(line.column.name) and line.start_s < UNIX_FROM_S
+    has_total = any(columns.matcher("<total_time>")(other.column.name) for other in lines)
     has_dates = line.is_clock and any(other.start_s > UNIX_FROM_S for other in lines)
     is_coarse = [np.mean(np.append(each.steps_s, 1) == 0) > 0.4 for each in (line, *lines)]
     return (

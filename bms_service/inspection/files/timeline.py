@@ -1,5 +1,6 @@
 """A table's column of times: its unit, and how it goes on across midnight and steps."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -7,20 +8,27 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.errors import UserError
-from bms_service.inspection.files import columns, dates, numeric_times, spelling
+from bms_service.inspection import Mask, Numbers
+from bms_service.inspection.files import columns, dates, spelling
 from bms_service.inspection.files.columns import UNITS, Column
 from bms_service.inspection.files.dates import DAY_S, Dates
 from bms_service.inspection.files.fields import Fields, mend
-from bms_service.inspection.files.grid import Grid, Mask, Numbers
+from bms_service.inspection.files.grid import Grid
 from bms_service.inspection.files.header import CLOCK_PARTS, Header
-from bms_service.telemetry.times import UNIX_FROM_S
+from bms_service.inspection.files.options import Unclear
+from bms_service.telemetry.times import MILLISECONDS_FROM, UNIX_FROM_S
+from bms_service.telemetry.vocabulary import MISSING
 
 SPREADSHEET_DAYS = (30_000, 70_000)  # The years 1982 to 2091, as spreadsheets count them.
 SPREADSHEET_EPOCH_DAYS = 25_569
 FIRST_UNIX_S = 9e8  # 1998. A smaller number with no unit is more likely an uptime.
 MAX_PERIOD_S = 900.0  # The service takes any longer interval as a gap.
 _UNIT = UNITS["time"]
+_COMPACT = (
+    (1.99e13, 2.1e13, "%Y%m%d%H%M%S"),
+    (2.013e11, 2.1e11, "%Y%m%d%H%M"),
+    (1e11, 6e11, "%y%m%d%H%M%S"),
+)
 
 
 class Timeline:
@@ -53,7 +61,6 @@ class Timeline:
         self.is_step_time = False
         self.origin_s = math.nan
         """The Unix time of its zero, if another column shows that."""
-        self._digits = 0
         self._wrap_s = self._shift_s = 0.0
         self._last_s = math.nan
         self._study(examples)
@@ -133,10 +140,10 @@ class Timeline:
         if self.column.position in [*split[3], *split[4], *split[5]] and split[3] and split[4]:
             return found if all(split[:3]) else [*split[3], *split[4], *split[5]]
         clocks = examples.texts(self.column.position, slice(20))
-        is_total = re.fullmatch(f"{columns.TOTAL_TIME}|{columns.STEP_TIME}", self.column.name)
+        is_total = columns.matcher("<total_time>|<step_time>")(self.column.name)
         if is_total or not any(map(dates.clock_parts, clocks)):
             return []
-        for position in self._header.positions(columns.DATE):
+        for position in self._header.positions("<date>"):
             if not any(re.search(":(?!00)|[1-9]\\d?:", t) for t in set(examples.texts(position))):
                 return [position, self.column.position]
         return []
@@ -145,7 +152,7 @@ class Timeline:
         if not self._parts:
             return grid.texts(self.column.position, rows)
         parts = zip(*(grid.texts(position, rows) for position in self._parts), strict=True)
-        if re.fullmatch(columns.DATE, columns.joined(self._header.names[self._parts[0]])):
+        if self._parts[0] in self._header.positions("<date>"):
             return [f"{dates.date_of(date)} {clock}".strip() for date, clock in parts]
         if len(self._parts) > 3:
             return [f"{'-'.join(part[:3])} {':'.join(part[3:])}" for part in parts]
@@ -155,19 +162,18 @@ class Timeline:
         known, column = self._header.format, self.column
         clocks = [dates.clock_parts(text.strip('="')) for text in self._written]
         self.is_clock = not self._format and sum(map(bool, clocks)) > len(examples) / 2
-        step_time = f"{columns.STEP_TIME}|{known.step_time or columns.STEP_TIME}"
+        step_time = columns.matcher(f"<step_time>|{known.step_time or '<step_time>'}")
         self.times_s = self._parse(examples)[0]
-        self.is_step_time = bool(re.fullmatch(step_time, column.name)) and not (
-            self.start_s > UNIX_FROM_S
-        )
+        self.is_step_time = bool(step_time(column.name)) and not self.start_s > UNIX_FROM_S
         if self._format:
             self.how = f"as {self._format}"
         elif self.is_clock:
             self._study_clock(examples, max(clocks) == 2)
         elif not np.isfinite(self._numbers(examples)).sum() > np.isfinite(self.times_s).sum() / 2:
             self.how = "as dates and times"
-        elif digits := numeric_times.compact_digits(self._numbers(examples)):
-            self._digits, self.how = digits, "as the digits of a date and time"
+        elif digits := _compact_format(self._numbers(examples), self.example):
+            self._format, self.how = digits, "as the digits of a date and time"
+            self.dates = Dates([], digits)
             self.times_s = self._parse(examples)[0]
         elif column.unit:
             self.how = f"in {column.unit.name}"
@@ -211,16 +217,10 @@ class Timeline:
         period, column = self.period_s, self.column
         values = self.times_s[np.isfinite(self.times_s)]
         unit, other = "s", "ms" if period >= 10 else "min" if period > 0.005 else "h"
-        if (
-            len(values) > 3
-            and numeric_times.are_within(values, *SPREADSHEET_DAYS)
-            and 0 < period < 0.05
-        ):
+        if len(values) > 3 and _are_within(values, *SPREADSHEET_DAYS) and 0 < period < 0.05:
             if period > 0.005:
-                raise UserError(
-                    f"the times in {column.label} could be a spreadsheet's day numbers. "
-                    f"Say which with {column.flag('time_days')} or time_s."
-                )
+                cause = f"the times in {column.label} could be a spreadsheet's day numbers."
+                raise Unclear(cause, [column.flag("time_days"), column.flag("time_s")])
             unit, other = "days", "s"
             self._shift_s = -SPREADSHEET_EPOCH_DAYS * DAY_S
         elif period > MAX_PERIOD_S and period not in (1200, 1800, 3600, 7200, DAY_S):
@@ -230,7 +230,7 @@ class Timeline:
             f"{column.label} states no unit, and was read in {unit}: a sample every "
             f"{self.period_s:.4g} s. Otherwise give its unit, as in {column.flag(f'time_{other}')}."
         )
-        if numeric_times.are_clock_digits(values):
+        if _are_clock_digits(values):
             self.warning = (
                 f"{column.label} was read in {unit}, but may be the digits of a time of day. "
                 "If so, add --time-format '%H%M%S'."
@@ -247,9 +247,6 @@ class Timeline:
         return self._fields.numbers(grid, self.column._replace(unit=None))[0]
 
     def _parse(self, grid: Grid) -> tuple[Numbers, Mask]:
-        if self._digits:
-            times_s = numeric_times.from_digits(self._numbers(grid), self._digits)
-            return times_s, np.isnan(times_s) & grid.filled(self.column.position)
         times_s = np.full(len(grid), np.nan)
         if not (self._format or self._parts):
             times_s = self._fields.plain(grid, self.column)
@@ -258,13 +255,13 @@ class Timeline:
             grid.fill_times(self.column.position, times_s)
         odd = np.flatnonzero(np.isnan(times_s))
         times_s, bad = mend(times_s, odd, self._texts(grid, odd), self._seconds)
-        if self.column.unit is None:
-            numeric_times.unix_to_seconds(times_s)
+        for _ in ("ms", "us", "ns") if self.column.unit is None else ():
+            times_s[times_s >= MILLISECONDS_FROM] /= 1e3
         times_s[np.abs(times_s) > 1e15] = np.inf
         return times_s, bad
 
     def _seconds(self, text: str) -> float:
-        if text.lower() in spelling.MISSING:
+        if text.lower() in MISSING:
             return math.nan
         if ":" not in text and not self._format:
             try:
@@ -288,3 +285,25 @@ class Timeline:
         self._last_s, self._shift_s = times_s[-1], shifts_s[-1]
         times_s += shifts_s
         return times_s
+
+
+def _are_within(values: Numbers, low: float, high: float) -> bool:
+    return bool(np.mean((low < values) & (values < high)) > 0.9)
+
+
+def _are_clock_digits(values: Numbers) -> bool:
+    """Like 95959 and then 100000: the last digits never pass 59, and then jump by 40."""
+    steps = np.diff(values)
+    jumps = int(np.sum(steps == np.median(steps) + 40)) if len(steps) else 0
+    return jumps > 1 and bool(np.all((values % 100 < 60) & (values // 100 % 100 < 60)))
+
+
+def _compact_format(values: Numbers, example: str) -> str | None:
+    """For 20260314102030 and its like, which as Unix milliseconds would be in 2612 or the 1970s."""
+    values = values[np.isfinite(values)]
+    for low, high, digits in _COMPACT:
+        if len(values) and _are_within(values, low, high) and np.mean(values % 100 < 60) > 0.98:
+            with contextlib.suppress(ValueError):
+                Dates([], digits).seconds(example)
+                return digits
+    return None

@@ -14,12 +14,12 @@ from pathlib import Path
 
 from bms_service.children import die_with_parent
 from bms_service.errors import UserError
+from bms_service.inspection.files.formats import by_first_bytes
 
 MAX_MEMORY_BYTES = 2 << 30
 MAX_UNPACKED_BYTES = 1 << 30
 MAX_CPU_S = 300
 MAX_SHEETS = 200
-_KINDS = {b"PK\x03\x04": "workbook", b"\xd0\xcf\x11\xe0": "workbook", b"PAR1": "Parquet file"}
 _REFUSED = 2
 
 
@@ -27,7 +27,7 @@ def packed_kind(path: Path) -> str | None:
     try:
         if path.is_file():
             with path.open("rb") as file:
-                return _KINDS.get(file.read(4))
+                return by_first_bytes("packed", file.read(4))
     except OSError:
         pass  # The text reader says why.
     return None

@@ -26,8 +26,8 @@ class Battery:
     """As `source` reads them. Empty if only retained values came."""
     sensor_v: float
     """The typical voltage of one sensor: a cell, or the whole battery."""
-    corrections: list[Source] = field(default_factory=list)
-    """For the channels that are wired the other way round."""
+    others: list[Source] = field(default_factory=list)
+    """For its further devices, or for the channels that are wired the other way round."""
     facts: list[Fact] = field(default_factory=list)
     sign_proven: bool = False
     unsigned: bool = False
@@ -37,6 +37,8 @@ class Battery:
     """That one sensor spans, if the bridge shows it."""
     capacity_ah: float | None = None
     """The rating that the bridge reports."""
+    in_series: bool = False
+    """Its cells have a current each, but are taken for one string."""
 
     @property
     def name(self) -> str:
@@ -44,15 +46,12 @@ class Battery:
 
     @property
     def sources(self) -> list[Source]:
-        return [self.source, *self.corrections]
+        return [self.source, *self.others]
 
     @property
     def is_string(self) -> bool:
         """Its voltages are of cells in series."""
-        means = [float(channel.values.mean()) for channel in self.layout.currents]
-        named = self.layout.voltages[0].meaning.of_cell and len(means) > 1
-        alike = max(means) - min(means) <= 0.02 * abs(means[0])
-        return self.layout.is_string or (named and alike)
+        return self.layout.is_string or self.in_series
 
     @property
     def voltage_v(self) -> float:

@@ -7,16 +7,9 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-_SHORT = {
-    "stat_t": "state_topic",
-    "val_tpl": "value_template",
-    "unit_of_meas": "unit_of_measurement",
-    "dev_cla": "device_class",
-    "dev": "device",
-    "cmps": "components",
-    "ids": "identifiers",
-    "cmd_t": "command_topic",
-}
+from bms_service.telemetry.vocabulary import VOCABULARY
+
+_SHORT = VOCABULARY["discovery"]
 _STEP = re.compile(r"""\[(\d+)\]|(?:\[|\.get\()\s*['"]([^'"]+)['"][^\])]*[\])]|\.(\w+)""")
 _PATH = re.compile(rf"value_json((?:{_STEP.pattern})+)")
 _ARITHMETIC = re.compile(r"([*/])\s*(-?\d+(?:\.\d+)?)|\b(multiply)\(\s*(-?\d+(?:\.\d+)?)")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from bms_service.inspection.diagnosis.diagnose import Floats
+from bms_service.inspection import Numbers
 from bms_service.inspection.recognition.traffic import Channel
 from bms_service.telemetry.sources.settings import Source
 
@@ -88,7 +88,7 @@ def shared_levels(one: Channel, other: Channel) -> int:
     return max(sum(bool(level) for level, _ in same), int(bool(device)))
 
 
-def aligned(one: Channel, other: Channel) -> tuple[Floats, Floats]:
+def aligned(one: Channel, other: Channel) -> tuple[Numbers, Numbers]:
     """The first's live values, each with the other's nearest in time."""
     (times_s, values), (others_s, others) = one.live, other.live
     if not (len(values) and len(others)):

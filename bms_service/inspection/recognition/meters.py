@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bms_service.inspection.recognition.layout import (
-    Layout,
-    shared_levels,
-)
+from bms_service.inspection.diagnosis.units import is_mains
+from bms_service.inspection.recognition.layout import Layout, shared_levels
 from bms_service.inspection.recognition.names import is_foreign
 from bms_service.inspection.recognition.traffic import Channel
 
@@ -59,8 +57,8 @@ def without_mains(readings: list[Channel]) -> list[Channel]:
         return channel.levels[0], frozenset(channel.identity.items())
 
     voltages = list(filter(is_voltage, readings))
-    mains = {device(c) for c in voltages if is_mains(c) and c.identity}
-    mains -= {device(c) for c in voltages if not is_mains(c)}
+    mains = {device(c) for c in voltages if at_mains(c) and c.identity}
+    mains -= {device(c) for c in voltages if not at_mains(c)}
     # 132 may also be a battery's voltage in tenths.
     mains -= {device(c) for c in readings if c.meaning.kind == "soc"}
     with_cells = {c.levels[0] for c in readings if c.meaning.of_cell}
@@ -68,8 +66,8 @@ def without_mains(readings: list[Channel]) -> list[Channel]:
     return [c for c in readings if c.meaning.role == "battery" or device(c) not in mains]
 
 
-def is_mains(voltage: Channel) -> bool:
-    return 95 < voltage.typical * (voltage.meaning.scale or 1) < 255
+def at_mains(voltage: Channel) -> bool:
+    return is_mains(voltage.typical * (voltage.meaning.scale or 1))
 
 
 def is_voltage(channel: Channel) -> bool:

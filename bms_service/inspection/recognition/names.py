@@ -5,82 +5,27 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from bms_service.telemetry.vocabulary import UNITS, VOCABULARY
 
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-def _table(**groups: str) -> dict[str, str]:
-    return {word: meaning for meaning, text in groups.items() for word in text.split()}
-
-
-_KINDS = _table(
-    voltage="voltage voltages volt volts vol vlt millivolt millivolts mv mvolt spannung spannungen "
-    "tension tensions tensione tensioni voltaje voltajes tensao spanning spanningen napiecie "
-    "napeti jannite spenning напряжение 电压 uv",
-    current="current currents curr cur amp amps ampere amperes amperage milliamp milliamps "
-    "milliampere ma strom courant intensite corriente corrente stroom prad proud virta ток 电流 ua",
-    temperature="temperature temperatures temp temps tmp temperatur temperaturen temperatura "
-    "temperatuur ntc thermistor celsius kelvin fahrenheit degc degf температура 温度",
-    power="power pwr watt watts mw kw leistung puissance potencia potenza vermogen",
-    soc="soc ladezustand",
-    capacity="capacity cap ah mah kapazitaet kapazitat capacite capacidad",
-    other="resistance resistances ohm mohm res energy wh kwh soh cycle cycles frequency freq hz "
-    "humidity pressure rssi uptime time timestamp ts balance balancing bal id index idx "
-    "version factor percent pct level runtime speed",
+WORDS = {kind: frozenset(text.split()) for kind, text in VOCABULARY["topics"].items()}
+_KINDS, _LETTERS, _DIRECTIONS = (
+    {word: meaning for meaning, text in table.items() for word in text.split()}
+    for table in map(VOCABULARY["topic_meanings"].get, ("kinds", "letters", "directions"))
 )
-_LETTERS = _table(voltage="v u dv cv", current="i a da ca", temperature="t", power="p w", other="r")
-_SCALES = {
-    "voltage": {"mv": 1e-3, "mvolt": 1e-3, "cv": 0.01, "dv": 0.1, "uv": 1e-6},
-    "current": {"ma": 1e-3, "ca": 0.01, "da": 0.1, "ua": 1e-6},
-    "power": {"mw": 1e-3, "kw": 1e3},
-    "capacity": {"mah": 1e-3, "ah": 1.0},
-    "temperature": {"dc": 0.1, "dk": 0.1},
-}
+_CELL, _BATTERY, _FOREIGN, _FILLERS = (WORDS[n] for n in ("cell", "battery", "foreign", "fillers"))
 _PREFIXES = {"milli": 1e-3, "centi": 0.01, "deci": 0.1, "micro": 1e-6}
-_BASE_UNITS = {
-    "voltage": _words("v"),
-    "current": _words("a amps ampere amperes"),
-    "power": _words("w watt watts"),
-}
-_DEGREES = _table(C="c dc cel degc celsius", K="k dk kelvin", F="f degf fahrenheit")
-_CELL = _words(
-    "cell cells zelle zellen zell cellule cellules celda celdas cella celle cel cellen celula "
-    "celulas ogniwo ogniwa 单体 电芯"
-)
-_BATTERY = _words(
-    "battery batteries batt bat batterie batteria bateria batterij akku accu pack packs bms bank "
-    "shunt smartshunt bmv ina isl string lifepo lfp batteri акб 电池"
-)
-_FOREIGN = _words(
-    "pv solar panel panels array mppt solarcharger charger grid ac mains line phase inverter "
-    "vebus output input plug socket outlet psu supply usb fan motor heater alternator generator "
-    "wind vcc"
-)
-_DIRECTIONS = _table(
-    charge="charge charging chg chrg lade laden in",
-    discharge="discharge discharging dischg dchg dsg dis entlade entladen out",
-    load="load last",
-)
-_STATISTICS = _words(
-    "min max minimum maximum lowest highest low high avg average mean mittel median"
-)
-_SETTINGS = _words(
-    "delta diff difference deviation spread range limit limits lim setting settings setpoint "
-    "protect protection request requested target nominal rated design installed cutoff alarm "
-    "warn warning ovp uvp ocp over under overvoltage undervoltage recovery recover release float "
-    "bulk absorption equalization threshold count number num ripple peak offset calibration "
-    "allowed trigger drop sleep start stop balance balancing balancer"
-)
-_SETTING_LEVELS = _words("settings setting config limits set cmd cmnd number alarms history")
-_FILLERS = _words(
-    "state value values val sensor sensors status stat data tele telemetry total gesamt sum bus "
-    "dc info json reading readings measurement measurements now actual net soc of de the raw "
-    "electrical metrics live payload system terminal stack flow measured present"
-)
 _VOCABULARY = frozenset().union(
-    _KINDS, _CELL, _BATTERY, _FOREIGN, _DIRECTIONS, _STATISTICS, _SETTINGS, _FILLERS, _PREFIXES
+    _KINDS,
+    _CELL,
+    _BATTERY,
+    _FOREIGN,
+    _DIRECTIONS,
+    _FILLERS,
+    _PREFIXES,
+    WORDS["statistics"],
+    WORDS["settings"],
 )
+_DEGREES = UNITS["temperature"]
 _GLUED_UNITS = ("mv", "ma", "v", "a", "c", "f", "k")
 _MIXED_CASE_UNIT = re.compile(r"(?<![a-z])(?:[umcdk][VAW]h?|[AW]h|So[CH]|d[CK]|deg[CF])(?![a-z])")
 _TOKEN = re.compile(
@@ -169,8 +114,7 @@ def meaning_of(levels: Sequence[str]) -> Meaning:
     own = frozenset(tokens[start:])
     at += start
     of_cell = not _CELL.isdisjoint(tokens[max(start - 3, 0) :])
-    units = {*_SCALES.get(kind, ()), *_BASE_UNITS.get(kind, ()), *_PREFIXES}
-    units |= _DEGREES.keys() if kind == "temperature" else set()
+    units = {*UNITS.get(kind, ()), *_PREFIXES}
     # A lone letter is a unit after the quantity, and a name before it.
     spent = {n for n, token in enumerate(tokens) if n >= at and token in units}
     spent |= {at} if kind else set()
@@ -192,13 +136,13 @@ def meaning_of(levels: Sequence[str]) -> Meaning:
     return Meaning(
         kind=kind,
         scale=(scale or 1) * factor if places else scale,
-        degrees=next((_DEGREES[t] for t in tokens[at:] if t in _DEGREES), None),
+        degrees=next((_DEGREES[t].name[-1] for t in tokens[at:] if t in _DEGREES), None),
         direction=direction,
         role="foreign" if role in _FOREIGN else role and "battery",
         of_cell=of_cell,
-        statistic=not qualifiers.isdisjoint(_STATISTICS),
-        setting=not qualifiers.isdisjoint(_SETTINGS)
-        or any(name.lower() in _SETTING_LEVELS for name in levels[1:]),
+        statistic=not qualifiers.isdisjoint(WORDS["statistics"]),
+        setting=not qualifiers.isdisjoint(WORDS["settings"])
+        or any(name.lower() in WORDS["setting_levels"] for name in levels[1:]),
         tokens=tokens,
         start=start,
         identity=tuple(n for n, t in enumerate(tokens) if n not in spent and _tells_apart(t)),
@@ -218,10 +162,6 @@ def _factor(tokens: tuple[str, ...], at: int, numbered: bool) -> tuple[float, se
 
 def _is_name(token: str) -> bool:
     return len(token) > 2 and token.isalpha() and token not in _VOCABULARY
-
-
-def is_cell_word(token: str) -> bool:
-    return token in _CELL
 
 
 def is_foreign(token: str) -> bool:
@@ -281,9 +221,11 @@ def _named_in(tokens: tuple[str, ...]) -> tuple[int, str] | None:
 
 
 def _scale(kind: str, own: frozenset[str], units: set[str]) -> float | None:
+    known = UNITS.get(kind, {})
     for token in sorted(own):
-        if factor := _SCALES.get(kind, {}).get(token):
-            return factor
+        if token in known and known[token].scale != 1:
+            return known[token].scale
         if prefix := next((name for name in _PREFIXES if token.startswith(name)), None):
             return _PREFIXES[prefix]
-    return 1.0 if units & _BASE_UNITS.get(kind, frozenset()) else None
+    # `volts` is a name, and says little of the unit.
+    return 1.0 if kind != "temperature" and units & known.keys() - {"volt", "volts"} else None

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bms_service.inspection.diagnosis.diagnose import response
+from bms_service.inspection.diagnosis.sign import response_to_steps
+from bms_service.inspection.diagnosis.units import is_battery_sized, is_block
 from bms_service.inspection.recognition.layout import (
     Layout,
     aligned,
@@ -21,7 +22,7 @@ from bms_service.inspection.recognition.layout import (
 from bms_service.inspection.recognition.meters import (
     Ammeter,
     Voltmeter,
-    is_mains,
+    at_mains,
     is_reading,
     is_voltage,
     meters_among,
@@ -31,7 +32,6 @@ from bms_service.inspection.recognition.meters import (
 from bms_service.inspection.recognition.names import is_foreign
 from bms_service.inspection.recognition.strings import shape_of, strings_among
 from bms_service.inspection.recognition.traffic import Channel
-from bms_service.inspection.recognition.units import is_battery_sized, is_block
 
 _MOST_PAIRED = 400  # Of each kind, as every voltage is tried with every current.
 _MOST_NAMELESS = 12  # Channels on a device.
@@ -89,7 +89,8 @@ def _is_evident(voltmeter: Voltmeter, meter: Ammeter) -> bool:
 
 
 def _answers(voltage: Channel, current: Channel) -> bool:
-    return response(*aligned(voltage, current)).steps > 0
+    volts, amps = aligned(voltage, current)
+    return response_to_steps(amps, volts).steps > 0
 
 
 def _alone(voltmeter: Voltmeter, meter: Ammeter, meters: list[Ammeter]) -> bool:
@@ -196,7 +197,7 @@ def _is_battery(meter: Ammeter, signs: list[Channel]) -> bool:
     if "battery" in roles or beside:
         return voltage.typical > 1
     high = voltage.typical * (voltage.meaning.scale or 1) > _MOST_UNNAMED_V
-    mains = is_mains(voltage) or voltage.has_decimals
+    mains = at_mains(voltage) or voltage.has_decimals
     return voltage.typical > 1 and not (high and mains) and not meter.in_watts
 
 

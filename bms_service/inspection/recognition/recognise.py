@@ -5,37 +5,24 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from itertools import takewhile
-from typing import NamedTuple
 
 from bms_service.inspection.files.batch import Recorded
-from bms_service.inspection.recognition.battery import Battery
 from bms_service.inspection.recognition.known import known_layouts
-from bms_service.inspection.recognition.layout import Layout
+from bms_service.inspection.recognition.layout import Layout, source_of
 from bms_service.inspection.recognition.names import is_filler, tokens_of
 from bms_service.inspection.recognition.pairing import named_layouts
-from bms_service.inspection.recognition.relations import Bank, relate
+from bms_service.inspection.recognition.relations import Site, as_strings, relate
 from bms_service.inspection.recognition.settle import settle
 from bms_service.inspection.recognition.surroundings import nearby
-from bms_service.inspection.recognition.traffic import Channel, Traffic
+from bms_service.inspection.recognition.traffic import Traffic
+from bms_service.telemetry.sources.presets import PRESETS
 from bms_service.telemetry.sources.settings import Source
+from bms_service.telemetry.wire.decoder import Decoder
 
 log = logging.getLogger(__name__)
 
 MOST_BATTERIES = 100
 _LONGEST_NAME = 100
-
-
-class Site(NamedTuple):
-    batteries: list[Battery]
-    banks: list[Bank]
-    twins: list[tuple[Battery, Battery]]
-    """Separate devices that seem to measure one battery."""
-    views: list[tuple[Battery, str]]
-    """What only repeats other batteries, with the reason."""
-    unpaired: list[Channel]
-    """The first cell of each string for which no current was found."""
-    passed_over: list[tuple[str, str]]
-    """What else is not read as a battery, and why."""
 
 
 def recognise(
@@ -57,22 +44,19 @@ def recognise(
     layouts = layouts[:MOST_BATTERIES]
     batteries = []
     for layout, name in zip(layouts, _names(layouts), strict=True):
-        if name != layout.keys.get("device", "").replace("/", "-"):
+        if not ((unnamed := source_of(layout.keys)) and name == unnamed.pack_name):
             layout.keys["pack"] = name
         if battery := settle(layout, nearby(layout, layouts, traffic), traffic, capacity_of(name)):
             batteries.append(battery)
         else:
             passed_over.append((layout.voltages[0].name, "no mapping can address its cells"))
-    related = relate(batteries)
-    return Site(
-        related.batteries, related.banks, related.twins, related.views, unpaired, passed_over
-    )
+    return relate(Site(batteries, unpaired, passed_over, banks=[], views=[], twins=[]))
 
 
 def sources_for(messages: Iterable[Recorded], prefix: str = "bms") -> list[Source]:
     """For a recording that is replayed with no configuration. Logs how it is read."""
     sources = []
-    for battery in recognise(Traffic(messages, prefix)).batteries:
+    for battery in as_strings(recognise(Traffic(messages, prefix)).batteries):
         if battery.in_turn > 1:
             log.warning("%s: %d batteries share its topics", battery.name, battery.in_turn)
             continue
@@ -83,6 +67,14 @@ def sources_for(messages: Iterable[Recorded], prefix: str = "bms") -> list[Sourc
             if not fact.proven or (battery.unsigned and fact.topic == "sign"):
                 log.warning("%s: %s: %s", battery.name, fact.topic, fact)
     return sources
+
+
+def with_known_bridges(decoder: Decoder, first: list[Recorded]) -> Decoder:
+    """With nothing configured and nothing in our own format, read what is recognised."""
+    if decoder.sources or any(map(decoder.reads, {message.topic for message in first})):
+        return decoder
+    found = sources_for(first, decoder.prefix)
+    return Decoder(decoder.roster, decoder.rejections, decoder.prefix, found) if found else decoder
 
 
 def _names(layouts: list[Layout]) -> list[str]:
@@ -101,6 +93,7 @@ def _choices(layout: Layout) -> list[str]:
     keys, voltage, current = layout.keys, layout.voltages[0], layout.currents[0]
     if device := keys.get("device"):
         entity = keys.get("entity_prefix", "")
+        device += PRESETS[keys["preset"]].pack_suffix
         if device.count("/") > 2:
             return [device.rpartition("/")[2], device]
         streamed = [entity] if keys["preset"] == "ha-statestream" and entity else []

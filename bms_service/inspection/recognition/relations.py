@@ -1,20 +1,24 @@
-"""How the batteries that were found relate: second views of one, and packs in parallel."""
+"""How the batteries that were found relate: second views of one, strings and banks."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from bms_service.inspection.diagnosis.diagnose import Floats
-from bms_service.inspection.recognition.battery import Battery
-from bms_service.inspection.recognition.layout import shared_levels
-from bms_service.inspection.recognition.names import is_foreign
+from bms_service.inspection import Numbers
+from bms_service.inspection.recognition.battery import Battery, Fact
+from bms_service.inspection.recognition.layout import Layout, shared_levels
+from bms_service.inspection.recognition.names import WORDS, is_foreign
+from bms_service.inspection.recognition.traffic import Channel
 
 _SAME_VOLTAGE = 0.015
 _SAME_CURRENT = 0.08
 _MOST_COMPARED = 40
 _MOST_TRIED = 200
-_TOTALS = ("total", "sum", "bank", "system", "all", "group", "combined", "aggregate")
+
+IN_SERIES = Fact("wiring", "that its cells are in series, as they carry equal currents", False)
 
 
 class Bank(NamedTuple):
@@ -24,31 +28,87 @@ class Bank(NamedTuple):
     proven: bool
 
 
-class Relations(NamedTuple):
+class Site(NamedTuple):
     batteries: list[Battery]
+    unpaired: list[Channel]
+    """The first cell of each string for which no current was found."""
+    passed_over: list[tuple[str, str]]
+    """What else is not read as a battery, and why."""
     banks: list[Bank]
     views: list[tuple[Battery, str]]
     """What only repeats other batteries, with the reason. These are not in `batteries`."""
     twins: list[tuple[Battery, Battery]]
-    """Separate devices that seem to measure one battery."""
+    """A shunt and a BMS that seem to measure one battery."""
 
 
-def relate(found: list[Battery]) -> Relations:
-    result = Relations(list(found), [], [], [])
-    compared = [b for b in found if b.in_turn == 1 and len(b.layout.currents) == 1]
+def relate(site: Site) -> Site:
+    """Finds its banks, views and twins."""
+    for group in _grouped(
+        [b for b in site.batteries if len(b.layout.currents) == 1], _at_one_voltage
+    ):
+        _relate(group, site)
+    return site
+
+
+def as_strings(batteries: list[Battery]) -> list[Battery]:
+    """With separate devices that carry equal currents joined, as they are likely to be in series.
+
+    The channels of one device share a ground, so in series they would not read alike.
+    """
+    strings, lone = batteries, [b for b in batteries if len(b.layout.voltages) == 1]
+    for group in _grouped(lone, _in_series):
+        if group[1:]:
+            names = {battery.name for battery in strings}
+            name = next(n for n in ("string", f"{group[0].name}-string") if n not in names)
+            strings = [*(b for b in strings if b not in group), _joined(group, name)]
+    return strings
+
+
+def _grouped(
+    batteries: list[Battery], alike: Callable[[Battery, Battery], bool]
+) -> list[list[Battery]]:
     groups: list[list[Battery]] = []
-    for battery in compared[:_MOST_COMPARED]:
-        alike = (g for g in groups if abs(g[0].voltage_v / battery.voltage_v - 1) < _SAME_VOLTAGE)
-        if group := next(alike, None):
+    for battery in [each for each in batteries if each.in_turn == 1][:_MOST_COMPARED]:
+        if group := next((group for group in groups if alike(group[0], battery)), None):
             group.append(battery)
         else:
             groups.append([battery])
-    for group in groups:
-        _relate(group, result)
-    return result
+    return groups
 
 
-def _relate(group: list[Battery], result: Relations) -> None:
+def _at_one_voltage(one: Battery, other: Battery) -> bool:
+    return abs(one.voltage_v / other.voltage_v - 1) < _SAME_VOLTAGE
+
+
+def _in_series(one: Battery, other: Battery) -> bool:
+    """Whole batteries at one voltage are more often in parallel, with equal currents too."""
+    is_like = 0.75 < one.sensor_v / other.sensor_v < 1.33
+    return (
+        is_like and (one.sensor_v < 5 or not _at_one_voltage(one, other)) and _adds_up(one, [other])
+    )
+
+
+def _joined(cells: list[Battery], name: str) -> Battery:
+    first, *others = (
+        cell.source.model_copy(update={"pack": name, "cell": cell.name}) for cell in cells
+    )
+    layout = Layout(
+        [c.layout.voltages[0] for c in cells], [c.layout.currents[0] for c in cells], {}
+    )
+    proven = all(cell.sign_proven for cell in cells)
+    facts = [*min(cells, key=lambda cell: cell.sign_proven).facts, IN_SERIES]
+    return replace(
+        cells[0],
+        source=first,
+        others=others,
+        layout=layout,
+        facts=facts,
+        sign_proven=proven,
+        in_series=True,
+    )
+
+
+def _relate(group: list[Battery], result: Site) -> None:
     """`group` is at one voltage."""
 
     def drop(battery: Battery, reason: str) -> None:
@@ -119,11 +179,11 @@ def _covers(whole: Battery, part: Battery) -> bool:
     if whole.layout.is_string or not shared_levels(ours, theirs):
         return False
     words = set(ours.meaning.tokens) - set(theirs.meaning.tokens)
-    named = any(word in _TOTALS or is_foreign(word) for word in words)
+    named = any(word in WORDS["totals"] or is_foreign(word) for word in words)
     return named or ours.identity < theirs.identity
 
 
-def _current(battery: Battery, timing: Battery) -> Floats:
+def _current(battery: Battery, timing: Battery) -> Numbers:
     """A battery's current, at the times of another's samples."""
     ours, theirs = (b.samples[b.samples["cell"] == 0] for b in (battery, timing))
     if not (len(ours) and len(theirs)):

@@ -6,23 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from bms_service.inspection.diagnosis.diagnose import (
-    LoadResponse,
-    agreed,
-    batteries_in_turn,
-    response,
-)
-from bms_service.inspection.recognition import surroundings, units
+from bms_service.inspection.diagnosis import units
+from bms_service.inspection.diagnosis.readings import batteries_in_turn
+from bms_service.inspection.diagnosis.sign import CELL_V, LoadResponse, agreed, response
+from bms_service.inspection.recognition import scales, surroundings
 from bms_service.inspection.recognition.battery import Battery, Fact
 from bms_service.inspection.recognition.layout import Layout, aligned, place, same_digits, source_of
 from bms_service.inspection.recognition.traffic import Channel, Traffic
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE, Samples
-from bms_service.telemetry.sources.settings import QUANTITIES, Source
+from bms_service.telemetry.sources.settings import Source
 from bms_service.telemetry.wire.decoder import Decoder
 
 _BLOCK_MESSAGES = 64
+_UNSEEN = "but these readings do not show it"
 _MOST_SAMPLES = 100_000
 _INA219_OHM, _INA219_MOST_A, _INA219_MOST_V = 0.1, 3.2, 26.0
 
@@ -74,11 +72,11 @@ class _Draft:
 
     def read_voltage(self) -> None:
         voltages = self.layout.voltages
-        unit = units.voltage_unit(voltages)
-        self.keys["voltage_scale"] = unit.scale
-        self.sensor_v = unit.scale * float(np.median([channel.typical for channel in voltages]))
-        if unit.scale != 1:
-            text = f"the voltage is in {units.spelled(unit.scale, 'V')} ({unit.reason})"
+        unit = scales.voltage_scale(voltages)
+        self.keys["voltage_scale"] = unit.factor
+        self.sensor_v = unit.factor * float(np.median([channel.typical for channel in voltages]))
+        if unit.factor != 1:
+            text = f"the voltage is in {units.spelled(unit.factor, 'V')} ({unit.reason})"
             self.facts.append(Fact("unit", text, unit.proven))
         total = self.layout.total
         if total and (strings := self.layout.parallel_strings) > 1:
@@ -112,7 +110,7 @@ class _Draft:
             keys: dict[str, Any] = place("direction", [channel])
             keys["invert_current"] = self.source.traits.charge_positive
             cells = self._decode(self.keys | keys).values()
-            seen = [response(cell["voltage_v"], cell["current_a"]) for cell in cells]
+            seen = [response(cell) for cell in cells]
             varies = len({*channel.texts, *channel.numbers}) > 1
             wrong = agreed(seen).reversed if seen else True
             confirmed = wrong is False or (wrong is None and surroundings.state_of(channel))
@@ -125,19 +123,24 @@ class _Draft:
         rating = surroundings.rating(self.nearby)
         capacity_ah = capacity_ah or (rating[0] if rating else None)
         raw = self._decode(self.keys | {"shunt_ohm": 0.0})
-        responses = {cell: response(s["voltage_v"], s["current_a"]) for cell, s in raw.items()}
+        responses = {cell: response(s) for cell, s in raw.items()}
         seen = self._common(responses)
         self._read_current(seen, capacity_ah)
         battery = Battery(self.source, layout, np.zeros(0, SAMPLE), self.sensor_v, facts=self.facts)
         self._read_sign(battery, seen, raw)
         if not layout.is_string and seen and seen.reversed is not None:
-            battery.corrections = [
+            battery.others = [
                 Source(pack=self.source.pack_name, cell=cell, invert_current=True)
                 for cell, own in responses.items()
                 if own.reversed not in (None, seen.reversed)
             ]
         self._read_shunt(seen)
-        for quantity in QUANTITIES[1:]:  # One message is named once.
+        for quantity in (
+            "current",
+            "charge_current",
+            "direction",
+            "temperature",
+        ):  # One message is named once.
             beside = "current" if quantity in ("charge_current", "direction") else "voltage"
             same = self.source.topics(quantity) == self.source.topics(beside)
             if same and self.source.paths(quantity) and not self.source.preset:
@@ -149,6 +152,9 @@ class _Draft:
         elif count := surroundings.series_count(self.nearby, self.sensor_v):
             battery.cells_in_series = count[0]
             self.facts.append(Fact("cells", f"{count[0]} in series, by {count[1]}"))
+        means = [float(channel.values.mean()) for channel in layout.currents]
+        are_equal = len(means) > 1 and max(means) - min(means) <= 0.02 * abs(means[0])
+        battery.in_series = are_equal and layout.voltages[0].meaning.of_cell
         battery.capacity_ah = rating[0] if rating else None
         return battery
 
@@ -167,9 +173,7 @@ class _Draft:
             parts.append(decoder.take())
             count += len(parts[-1])
         decoder.finish()
-        return np.concatenate(
-            [part for part in parts if len(part)] + [decoder.take()]
-        ), decoder.roster
+        return np.concatenate([*parts, decoder.take()]), decoder.roster
 
     def _decode(self, keys: dict[str, Any]) -> dict[str, Samples]:
         """Each cell's samples."""
@@ -181,32 +185,29 @@ class _Draft:
         """What the cells show, or else the total voltage, which may come more often."""
         every = list(responses.values())
         if not self.layout.is_string:
-            return next(
-                (each for each in every if each.reversed is not None), next(iter(every), None)
-            )
+            return min(every, key=lambda each: each.reversed is None, default=None)
         seen = agreed(every) if every else None
         total, cell = self.layout.total, self.layout.voltages[0]
         slow = total and len(total.numbers) > 2 * len(cell.numbers)
         if total and (slow or seen is None or not (seen.steps or seen.unsigned)):
             keys = self.source.given() | {"voltage_path": ()} | place("voltage", [total])
-            keys |= (
-                {"current_topic": self.layout.currents[0].topic} if not self.source.preset else {}
-            )
+            if not self.source.preset:
+                keys["current_topic"] = self.layout.currents[0].topic
             keys |= {"temperature_topic": (), "temperature_path": (), "voltage_scale": 1.0}
             for whole in self._decode(keys).values():
-                witness = response(whole["voltage_v"], whole["current_a"])
+                witness = response(whole)
                 return witness if witness.steps or witness.unsigned or slow or not seen else seen
         return seen
 
     def _read_current(self, seen: LoadResponse | None, capacity_ah: float | None) -> None:
-        unit = units.current_unit(self.layout, self.nearby, self.battery_v, seen, capacity_ah)
+        unit = scales.current_scale(self.layout, self.nearby, self.battery_v, seen, capacity_ah)
         current, source = self.layout.currents[0], self.source
         # A preset's unit stands, unless the device only looks like it.
         if source.preset and not unit.proven and np.abs(current.values).max() < 1000:
             return
-        self.keys["current_scale"] = unit.scale
-        if not (source.preset and unit.scale == 1):
-            name = units.spelled(unit.scale, "W" if source.current_in_watts else "A")
+        self.keys["current_scale"] = unit.factor
+        if not (source.preset and unit.factor == 1):
+            name = units.spelled(unit.factor, "W" if source.current_in_watts else "A")
             what = "its power stands in for the current," if source.current_in_watts else ""
             text = f"{what or 'the current is'} in {name} ({unit.reason})"
             self.facts.append(Fact("unit", text, unit.proven))
@@ -261,14 +262,10 @@ class _Draft:
             if len(set(word.texts)) == 1 and (state := surroundings.state_of(word)):
                 return flow not in state, f"{word.name} says {word.texts[0]}", True
         source, current = self.source, self.layout.currents[0]
-        if source.preset and not source.traits.by_wiring:
-            return (
-                False,
-                f"as is usual for {source.preset}, but these readings do not show it",
-                False,
-            )
+        if source.preset and not source.traits.sign_varies:
+            return False, f"as is usual for {source.preset}, {_UNSEEN}", False
         if current.meaning.direction == "charge":
-            return True, "by its name, but these readings do not show it", False
+            return True, f"by its name, {_UNSEEN}", False
         guess = "if the battery was discharging, which these readings do not show"
         return current.typical < 0, guess, False
 
@@ -282,11 +279,10 @@ class _Draft:
         measured = None
         for drop in drops:
             volts, amps = np.abs(aligned(drop, current))
-            measured = (
-                float(f"{volts.sum() / amps.sum():.2g}") if volts.any() and amps.any() else None
-            )
+            if volts.any() and amps.any():
+                measured = float(f"{volts.sum() / amps.sum():.2g}")
         in_range = np.abs(current.values).max() <= _INA219_MOST_A and self.sensor_v < _INA219_MOST_V
-        stepped_ohm = seen.ohm * self.sensor_v * 1.15 / 4.2 if seen and seen.ohm else None
+        stepped_ohm = seen.ohm * self.sensor_v / CELL_V if seen and seen.ohm else None
         usual = in_range and (stepped_ohm > 0.9 * _INA219_OHM if stepped_ohm else named)
         if self.keys["invert_current"]:
             ohm, fact = 0.0, Fact("shunt", "the battery is on IN-, so no drop is added back")
@@ -298,7 +294,7 @@ class _Draft:
         else:
             text = "no drop is added back; set shunt_ohm if the voltage is measured beyond it"
             ohm, fact = 0.0, Fact("shunt", text, False)
-        self.keys |= {"shunt_ohm": ohm} | (
-            {} if in_range or named else {"preset": "esphome-ina226"}
-        )
+        self.keys["shunt_ohm"] = ohm
+        if not (in_range or named):
+            self.keys["preset"] = "esphome-ina226"
         self.facts.append(fact)

@@ -4,19 +4,11 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from bms_service.inspection.recognition.layout import (
-    Layout,
-    place,
-)
-from bms_service.inspection.recognition.meters import (
-    Ammeter,
-    Voltmeter,
-    is_mains,
-    name_distance,
-)
-from bms_service.inspection.recognition.names import is_cell_word, is_foreign
+from bms_service.inspection.diagnosis.units import cell_scale, is_block
+from bms_service.inspection.recognition.layout import Layout, place
+from bms_service.inspection.recognition.meters import Ammeter, Voltmeter, at_mains, name_distance
+from bms_service.inspection.recognition.names import WORDS, is_foreign
 from bms_service.inspection.recognition.traffic import Channel
-from bms_service.inspection.recognition.units import cell_scale, is_block
 
 
 def strings_among(
@@ -71,7 +63,7 @@ def shape_of(channel: Channel) -> tuple[str, ...]:
     """Its tokens, with # for each that could number a cell."""
     tokens = channel.meaning.tokens
     return tuple(
-        "#" if t.isdecimal() or (len(t) == 1 and t < "t" and is_cell_word(before)) else t
+        "#" if t.isdecimal() or (len(t) == 1 and t < "t" and before in WORDS["cell"]) else t
         for before, t in zip(("", *tokens), tokens, strict=False)
     )
 
@@ -80,7 +72,7 @@ def _cell_position(shape: tuple[str, ...], channels: list[Channel]) -> int:
     """Which number counts the cells: the one after the word for a cell, or else the last."""
     numbers = [at for at, token in enumerate(shape) if token == "#"]
     varying = [at for at in numbers if len({c.meaning.tokens[at] for c in channels}) > 1]
-    word = max((at for at, token in enumerate(shape) if is_cell_word(token)), default=len(shape))
+    word = max((at for at, token in enumerate(shape) if token in WORDS["cell"]), default=len(shape))
     after = [at for at in varying if at > word]
     if not after:
         return (varying or numbers)[-1]
@@ -104,4 +96,4 @@ def _are_cells(family: list[Channel]) -> bool:
         sized = cell_scale(middle) in (1, 1e-3) and (middle > 1000 or family[0].has_decimals)
         return sized and len(family) > 2
     sized = cell_scale(middle) is not None or is_block(middle)
-    return len(family) > 1 and sized and not is_mains(family[0])
+    return len(family) > 1 and sized and not at_mains(family[0])

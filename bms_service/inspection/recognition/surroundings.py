@@ -7,23 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from bms_service.inspection.diagnosis.units import cell_scale
 from bms_service.inspection.recognition.battery import Fact
 from bms_service.inspection.recognition.layout import Layout, place, shared_levels
-from bms_service.inspection.recognition.names import is_foreign
+from bms_service.inspection.recognition.names import WORDS, is_foreign
+from bms_service.inspection.recognition.scales import temperature_scale
 from bms_service.inspection.recognition.traffic import Channel, Traffic
-from bms_service.inspection.recognition.units import cell_scale, temperature_unit
 from bms_service.telemetry.sources.local_clock import SET_FROM_S
-from bms_service.telemetry.sources.readings import direction_of
 from bms_service.telemetry.times import parse_time
+from bms_service.telemetry.vocabulary import direction_of
 
 Keys = dict[str, Any]
 
-_NOT_THE_CELLS = re.compile(
-    r"\b(mos|mosfet|fet|tube|board|pcb|cpu|esp|mcu|chip|core|die|internal|int|inttemp|heatsink"
-    r"|sink|radiator|ambient|env|environment|outside|outdoor|room|dew|controller|balancer)\b"
-)
-_CLOCKS = re.compile(r"(?i)time|timestamp|ts|datetime|date_time|epoch|time_s|time_ms|utc")
-_STATES = re.compile(r"(?i)(dis)?charg(e|ing)|(ent)?laden|d?chg|dsg")
 _SILENT_S = 900.0
 
 
@@ -74,20 +69,16 @@ def _is_probe_chip(channel: Channel) -> bool:
     return bool(re.search(r"(?i)ds18|ntc|probe", channel.name))
 
 
-def _unshared(channel: Channel, other: Channel) -> list[str]:
-    return [token for token in channel.meaning.tokens if token not in other.meaning.tokens]
-
-
 def probe(layout: Layout, channels: list[Channel]) -> tuple[Keys, list[Fact]]:
     """The probe that best stands for the cells, or each cell's own."""
+    elsewhere = WORDS["foreign"] | WORDS["other_probes"]
     probes = [
         channel
         for channel in channels
         if channel.meaning.kind == "temperature" and channel.numbers
         if not channel.meaning.setting
-        if not any(map(is_foreign, _unshared(channel, layout.currents[0])))
-        if not _NOT_THE_CELLS.search(" ".join(_unshared(channel, layout.currents[0])))
-        if temperature_unit(channel)
+        if elsewhere.isdisjoint({*channel.meaning.tokens} - {*layout.currents[0].meaning.tokens})
+        if temperature_scale(channel)
     ]
     if not probes:
         return {}, []
@@ -97,7 +88,7 @@ def probe(layout: Layout, channels: list[Channel]) -> tuple[Keys, list[Fact]]:
     own = [p for p in probes if p.levels[:-1] in parents and p.levels[-1] == best.levels[-1]]
     if len(own) == len(parents) > 1:
         keys = place("temperature", own)
-    degrees, scale, certain = temperature_unit(best) or ("C", 1.0, False)
+    degrees, scale, certain = temperature_scale(best) or ("C", 1.0, False)
     keys |= {"temperature_unit": degrees, "temperature_scale": scale}
     unit = f"{degrees}" if scale == 1 else f"steps of {scale:g} {degrees}"
     facts = [] if certain else [Fact("temperature", f"taken to be in {unit}, by its size", False)]
@@ -121,7 +112,9 @@ def clock(layout: Layout, traffic: Traffic) -> Keys:
     if len({channel.topic for channel in (*layout.voltages, *layout.currents)}) > 1:
         return {}
     for channel in traffic.topics[layout.currents[0].topic]:
-        if _CLOCKS.fullmatch(channel.levels[-1]) and not any(step.where for step in channel.steps):
+        if channel.levels[-1].lower() in WORDS["clocks"] and not any(
+            step.where for step in channel.steps
+        ):
             try:
                 times_s = np.array([parse_time(t) for t in channel.numbers or channel.texts])
             except ValueError:
@@ -149,10 +142,8 @@ def pace(layout: Layout, traffic: Traffic) -> tuple[Keys, list[Fact]]:
     )
     # A slow topic beside a fast one has its own steady period. A silent one has none.
     silent = min(counts) <= 1 and max(counts) > 8 and np.ptp(live[np.argmax(counts)][0]) > 70
-    streamed = any(
-        topic.endswith(("/last_changed", "/last_updated"))
-        for topic in _beside(channels[0], traffic)
-    )
+    parent = channels[0].topic.rpartition("/")[0]
+    streamed = any(f"{parent}/last_{word}" in traffic.topics for word in ("changed", "updated"))
     if not len(repeats_s) and (streamed or silent or (uneven and np.median(changes_s) > 0.5)):
         text = f"no value was ever repeated, so each holds until {_SILENT_S:g} s of silence"
         return {"hold_s": _SILENT_S, "on_change_only": True}, [Fact("pace", text)]
@@ -162,26 +153,21 @@ def pace(layout: Layout, traffic: Traffic) -> tuple[Keys, list[Fact]]:
     return {}, []
 
 
-def _beside(channel: Channel, traffic: Traffic) -> Iterator[str]:
-    parent = channel.topic.rpartition("/")[0] + "/"
-    return (topic for topic in traffic.topics if topic.startswith(parent))
-
-
 def directions(channels: list[Channel]) -> Iterator[Channel]:
     """The channels that may say whether the battery charges."""
     for channel in channels:
-        said = {*channel.texts, *map(str, channel.numbers)}
-        if not (said and all(map(direction_of, said))) or any(map(is_foreign, channel.meaning.own)):
+        said = {direction_of(value, flags=True) for value in {*channel.texts, *channel.numbers}}
+        if not said or None in said or any(map(is_foreign, channel.meaning.own)):
             continue
         # A switch that allows charging has the same name as a flag, and is nearly always on.
         named = re.fullmatch(r"(?i)(is_?)?charging|dir|direction", channel.levels[-1])
-        if state_of(channel) or (named and 1.0 in map(direction_of, said)):
+        if state_of(channel) or (named and said != {-1}):
             yield channel
 
 
-def state_of(channel: Channel) -> set[float]:
+def state_of(channel: Channel) -> set[int]:
     """The directions that a channel gives in words: 1 for discharge, and -1 for charge."""
-    words = (word for word in set(channel.texts) if _STATES.fullmatch(word))
+    words = (word for word in set(channel.texts) if word.isalpha() and len(word) > 2)
     return {direction for word in words if (direction := direction_of(word))}
 
 
@@ -221,7 +207,7 @@ def series_count(channels: list[Channel], battery_v: float) -> tuple[int, str] |
 def rating(channels: list[Channel]) -> tuple[float, Channel] | None:
     for channel in channels:
         meaning = channel.meaning
-        rated = not meaning.own.isdisjoint(("nominal", "rated", "design", "installed", "setting"))
+        rated = not meaning.own.isdisjoint(WORDS["ratings"])
         if meaning.kind == "capacity" and rated and channel.numbers:
             capacity_ah = channel.typical * (meaning.scale or 1)
             # With no unit it may be in Wh, kWh or mAh.

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bms_service.inspection.diagnosis.diagnose import Floats
+from bms_service.inspection import Numbers
 from bms_service.inspection.files.batch import Recorded
 from bms_service.inspection.recognition.discovery import Entity, entities
-from bms_service.inspection.recognition.names import Meaning, meaning_of, tokens_of
+from bms_service.inspection.recognition.names import WORDS, Meaning, meaning_of, tokens_of
 from bms_service.telemetry.roster import Refused
 from bms_service.telemetry.samples import RETAINED
 from bms_service.telemetry.sources.patterns import as_label, items_of
 from bms_service.telemetry.sources.readings import Quantity, document_of, written_number
 from bms_service.telemetry.sources.settings import Source
+from bms_service.telemetry.vocabulary import UNITS
 from bms_service.telemetry.wire.decoder import MAX_TOPIC_LENGTH
 from bms_service.telemetry.wire.payload import MAX_PAYLOAD_BYTES
 
@@ -34,14 +35,8 @@ _LABEL_KEYS = re.compile(
     r"(?i)(cell|pack|bat|batt|battery|bms|module|device|sensor|channel|ch|node|slave)?_?"
     r"(id|name|index|idx|n|no|nr|num|number|addr|address|path|key|label|type|sn|serial|mac)?"
 )
-_UNIT_KEYS = ("unit", "units", "$unit", "unit_of_measurement", "uom", "u")
-_BASE_UNITS = {"v": "voltage", "a": "current", "w": "power", "ah": "capacity"}
-_UNIT = re.compile(r"(\d*\.?\d+)? ?([umcdk]?)(v|ah|a|w|[cfk])(?:dc)?")
-_PREFIXES = {"": 1.0, "u": 1e-6, "m": 1e-3, "c": 0.01, "d": 0.1, "k": 1e3}
-_SPELLED_OUT = re.compile(
-    r"°|^deg(rees?)? ?|(?<=[vawcfk])(olts?|mps?|mperes?|atts?|el|elsius|ahrenheit|elvin)$"
-)
-_OTHER_UNITS = ("wh", "kwh", "hz", "va", "s", "ω", "mω", "dbm")
+_UNIT_KEYS = WORDS["unit_keys"]
+_UNIT = re.compile(r"(\d*\.?\d+)? ?(?:°|deg(?:rees?)? ?)?(\w*)")
 
 
 class PathStep(NamedTuple):
@@ -67,7 +62,7 @@ class Channel:
     entity: Entity | None = None
 
     @functools.cached_property
-    def values(self) -> Floats:
+    def values(self) -> Numbers:
         return np.array(self.numbers)
 
     @functools.cached_property
@@ -77,7 +72,7 @@ class Channel:
         return float(np.median(values)) if len(values) else 0.0
 
     @functools.cached_property
-    def live(self) -> tuple[Floats, Floats]:
+    def live(self) -> tuple[Numbers, Numbers]:
         """The times and values that were not retained."""
         fresh = np.isfinite(self.times_s)
         return np.array(self.times_s)[fresh], self.values[fresh]
@@ -244,13 +239,13 @@ class Traffic:
 
 def _unit(text: str) -> tuple[str, float | None, str | None]:
     """Its kind, its scale, and a temperature's degrees."""
-    text = _SPELLED_OUT.sub("", text[:20].strip().lower().replace("µ", "u").replace("milli", "m"))
-    if not (found := _UNIT.fullmatch(text)):
-        return ("other", 1.0, None) if text in _OTHER_UNITS else ("", None, None)
-    scale = (float(found[1] or 1) or 1) * _PREFIXES[found[2]]
-    if kind := _BASE_UNITS.get(found[3]):
-        return kind, scale, None
-    return "temperature", scale, found[3].upper()
+    found = _UNIT.fullmatch(text[:20].strip().lower().replace("µ", "u"))
+    factor, word = found.groups() if found else ("", "")
+    for kind in ("voltage", "current", "power", "capacity", "temperature"):
+        if unit := UNITS[kind].get(word):
+            degrees = unit.name[-1] if kind == "temperature" else None
+            return kind, (float(factor or 1) or 1) * unit.scale, degrees
+    return ("other", 1.0, None) if word in WORDS["other_units"] else ("", None, None)
 
 
 def _document(payload: bytes) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.errors import UserError
+from bms_service.inspection.diagnosis import JUDGED_SAMPLES
 from bms_service.inspection.files.account import Account
 from bms_service.inspection.files.batch import DEFAULT_CELL, DEFAULT_PACK, FileBatch
 from bms_service.inspection.files.reader import DEFAULTS, TableOptions, read_batches
@@ -27,8 +28,6 @@ from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE, Samples
 from bms_service.telemetry.wire.decoder import Decoder
-
-JUDGED_SAMPLES = 100_000
 
 Watcher: TypeAlias = Callable[[Estimates, NDArray[np.float64] | None], object]
 """Takes each batch's estimates, one for each accepted sample, and their `soc_ref`."""

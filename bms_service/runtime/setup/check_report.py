@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bms_service.inspection.diagnosis.readings import resolution_v
+from bms_service.inspection.diagnosis.sign import CELL_V
 from bms_service.inspection.recognition.battery import Battery
 from bms_service.runtime.setup.findings import Finding
-from bms_service.runtime.setup.plausibility import (
-    UNSIGNED,
-    CellGroup,
-    cell_groups,
-    implausible,
-    in_turn,
-)
+from bms_service.runtime.setup.groups import CellGroup, cell_groups
+from bms_service.runtime.setup.plausibility import UNSIGNED, implausible, in_turn
 from bms_service.runtime.setup.survey import Survey
 from bms_service.telemetry.rejections import REASONS
 from bms_service.telemetry.samples import CLIPPED
@@ -51,27 +48,25 @@ class Review:
 
 
 def review(survey: Survey) -> Review:
-    result, decoder, owners = Review(), survey.decoder(), _owners(survey)
-    batteries = {survey.pack_of(each) or each.name: each for each in survey.site.batteries}
-
-    def shunt_ohm(pack: str, cell: str) -> float:
-        mapped = owners[pack].shunt_ohm if pack in owners else 0.0
-        return decoder.corrections_of(pack, cell).shunt_ohm + mapped
-
+    result, owners, config = Review(), _owners(survey), survey.complete_config
+    batteries = {
+        survey.pack_of(each) or each.name: each for each in (*survey.site.batteries, *survey.found)
+    }
     corrections: dict[tuple[str, str, float], list[str]] = defaultdict(list)
-    for group in cell_groups(survey.samples, survey.roster, survey.config, owners, shunt_ohm):
-        pack, source, battery = group.pack, owners.get(group.pack), batteries.get(group.pack)
-        if source and battery:
-            gain = source.current_gain * decoder.corrections_of(pack, "").current_gain
-            group = _with_witness(group, source, gain, battery)
+    for group in cell_groups(survey.samples, survey.roster, config, owners):
+        pack, battery = group.pack, batteries.get(group.pack)
+        if battery and len(owners.get(pack, ())) == 1:
+            _call_witness(group, battery, survey.decoder().corrections_of(pack, "").current_gain)
         result.packs[pack].append(group)
-        sensor = _of_sensor(group, source, battery, survey)
-        for finding in (*implausible(group, survey.account), *sensor):
+        for finding in (
+            *implausible(group, config, survey.account),
+            *_of_sensor(group, battery, survey),
+        ):
             result.findings[finding] += group.names
-            result.settings[pack] |= dict(finding.settings)
+            result.settings[pack] |= dict(finding.flags[0]) if len(finding.flags) == 1 else {}
             if finding.correction:
                 corrections[pack, *finding.correction] += [cell.name for cell in group.cells]
-    for finding, name in (*_of_batteries(survey), *_of_input(survey, owners, set(result.packs))):
+    for finding, name in (*_of_batteries(survey), *_of_input(survey, set(result.packs))):
         if not (finding in result.findings and finding == UNSIGNED):
             result.findings[finding].append(name)
     if survey.account.headers:  # A table's fixes are flags.
@@ -84,30 +79,30 @@ def review(survey: Survey) -> Review:
     return result
 
 
-def _owners(survey: Survey) -> dict[str, Source]:
-    """The mapping that each pack's samples come from."""
-    owners = {}
+def _owners(survey: Survey) -> dict[str, list[Source]]:
+    """The mappings that each pack's samples come from."""
+    owners = defaultdict(list)
     for source in (source for source in survey.sources if source.is_mapping):
-        voltage = Quantity(source, "voltage").topic
-        for names in filter(None, map(voltage.match, survey.traffic.topics)):
-            owners[names.pack or source.pack_name] = source
-    return owners
+        matches = filter(None, map(Quantity(source, "voltage").topic.match, survey.traffic.topics))
+        for pack in dict.fromkeys(names.pack or source.pack_name for names in matches):
+            owners[pack].append(source)
+    return dict(owners)
 
 
-def _with_witness(group: CellGroup, source: Source, gain: float, battery: Battery) -> CellGroup:
+def _call_witness(group: CellGroup, battery: Battery, correction: float) -> None:
     """The bridge's other readings may prove a sign that the cells' samples leave open."""
+    source, seen = group.source, group.response
+    if not source or seen.reversed is not None or seen.unsigned or not battery.sign_proven:
+        return
     same = all(source.topics(q) == battery.source.topics(q) for q in ("current", "direction"))
-    if group.response.reversed is not None or group.response.unsigned:
-        return group
-    if not (same and battery.sign_proven and len(battery.layout.currents) == 1):
-        return group
-    wrong = gain * battery.source.current_gain < 0
-    return group._replace(response=group.response._replace(reversed=wrong, ohm=None))
+    if same and len(battery.layout.currents) == 1:
+        wrong = correction * source.current_gain * battery.source.current_gain < 0
+        group.response = seen._replace(reversed=wrong, ohm=None)
 
 
 def _entries(
     survey: Survey,
-    owners: dict[str, Source],
+    owners: dict[str, list[Source]],
     corrections: dict[tuple[str, str, float], list[str]],
     result: Review,
 ) -> list[dict[str, Any]]:
@@ -115,16 +110,21 @@ def _entries(
     entries = {source: source.given() for source in survey.sources}
     extra: dict[tuple[str, str | None], dict[str, Any]] = {}
     for (pack, key, factor), cells in corrections.items():
-        source = owners.get(pack)
-        if len(cells) < sum(len(group.cells) for group in result.packs[pack]):
-            for cell in cells:
-                entry = extra.setdefault((pack, cell), {"pack": pack, "cell": cell})
-                entry[key] = _corrected(decoder.corrections_of(pack, cell), key, factor)
-        elif source and not source.captures("voltage", "{pack}"):
-            entries[source][key] = _corrected(source, key, factor)
-        else:
-            entry = extra.setdefault((pack, None), {"pack": pack})
-            entry[key] = _corrected(decoder.corrections_of(pack, cells[0]), key, factor)
+        # A shunt that serves the pack is where its current is put right.
+        shunts = [s for s in survey.sources if s.current_for == pack and "current" in key]
+        sources = [s for s in owners.get(pack, ()) if s.cell in (None, *cells)]
+        is_whole = len(cells) == sum(len(group.cells) for group in result.packs[pack])
+        if sources and all(
+            (is_whole or s.cell) and not s.captures("voltage", "{pack}") for s in sources
+        ):
+            for source in shunts or sources:
+                entries[source][key] = _corrected(source, key, factor)
+            continue
+        for cell in [None] if is_whole else cells:
+            entry = extra.setdefault(
+                (pack, cell), {"pack": pack} | ({"cell": cell} if cell else {})
+            )
+            entry[key] = _corrected(decoder.corrections_of(pack, cell or cells[0]), key, factor)
     configured = survey.config.sources
     changed = [e for s, e in entries.items() if s not in configured or e != s.given()]
     return [*changed, *extra.values()]
@@ -136,28 +136,28 @@ def _corrected(source: Source, key: str, factor: float) -> bool | float:
     return float(f"{getattr(source, key) * factor:.9g}")
 
 
-def _of_sensor(
-    group: CellGroup, source: Source | None, battery: Battery | None, survey: Survey
-) -> Iterator[Finding]:
-    cell, expected, response = group.typical, group.expected, group.response
-    seen, traits = cell.diagnosis, source.traits if source else NO_PRESET
+def _of_sensor(group: CellGroup, battery: Battery | None, survey: Survey) -> Iterator[Finding]:
+    cell, response, source = group.typical, group.response, group.source
+    traits, shunt_ohm = source.traits if source else NO_PRESET, cell.shunt_ohm
+    step_v = resolution_v(cell.measured * group.volts_per_unit)
     finer, faster = traits.finer, traits.faster
     if survey.account.headers:
         finer, faster = "log it with three decimals", "log it every few seconds"
-    if seen.step_v == 1 and seen.voltage_v < 100:
+    if step_v == 1 and group.voltage_v < 100:
         tasmota = traits == NO_PRESET and not survey.account.headers
         yield Finding("the voltage comes in whole volts", finer + tasmota * " (Tasmota: VoltRes 3)")
-    elif seen.step_v and (step_v := seen.step_v * 3.7 / max(seen.voltage_v, 1)) > 0.005:
-        yield Finding(f"the voltage comes in steps of {seen.step_v} V", finer, step_v > 0.05)
-    if seen.too_much_shunt:
-        what = f"shunt_ohm = {expected.shunt_ohm:g} adds back more than the voltage drops"
+    elif step_v and (cell_step_v := step_v * CELL_V / max(group.voltage_v, 1)) > 0.005:
+        yield Finding(f"the voltage comes in steps of {step_v} V", finer, cell_step_v > 0.05)
+    is_sound = response.reversed is False and group.fits and not group.has_too_much_current
+    if is_sound and response.ohm and response.ohm * group.voltage_v / CELL_V < 0.9 * shunt_ohm:
+        what = f"shunt_ohm = {shunt_ohm:g} adds back more than the voltage drops"
         yield Finding(what, "set shunt_ohm to the real shunt, or to 0 if the cell is on IN-")
-    elif (
-        expected.shunt_ohm and expected.shunt_ohm * response.peak_a > 0.4 and not response.reversed
-    ):
-        what = f"shunt_ohm = {expected.shunt_ohm:g} adds back more than an INA219 can measure"
-        yield Finding(what, "set shunt_ohm to the real shunt, or to 0", not seen.too_much_current)
-    if response.reversed and expected.shunt_ohm and "shunt_ohm" in traits.keys:
+    elif shunt_ohm * response.peak_a > 0.4 and not response.reversed:
+        what = f"shunt_ohm = {shunt_ohm:g} adds back more than an INA219 can measure"
+        yield Finding(
+            what, "set shunt_ohm to the real shunt, or to 0", not group.has_too_much_current
+        )
+    if response.reversed and shunt_ohm and "shunt_ohm" in traits.keys:
         what = "so the cell is on IN-, where the voltage has no shunt drop to add back"
         yield Finding(what, "set shunt_ohm = 0", True, ("shunt_ohm", 0))
     if response.reversed is None and not (response.unsigned or survey.account.headers):
@@ -165,22 +165,22 @@ def _of_sensor(
     if any((each.samples["flags"] & CLIPPED).any() for each in group.cells):
         yield Finding("the current goes past the sensor's range", "use a smaller shunt")
 
-    if seen.period_s and seen.period_s > SLOW_S:
-        every = f"every {float(f'{seen.period_s:.2g}'):g} s"
+    if cell.period_s > SLOW_S:
+        every = f"every {float(f'{cell.period_s:.2g}'):g} s"
         currents_s = np.diff(battery.layout.currents[0].live[0]) if battery else ()
         if len(currents_s) and np.median(currents_s) <= SLOW_S:
             yield Finding(f"the voltage comes {every}, with the mean of the currents", "", False)
         else:
-            logged = survey.account.headers and seen.period_s <= _LOGGED_S
-            problem = source is not None or not (seen.steady or logged)
+            logged = survey.account.headers and cell.period_s <= _LOGGED_S
+            problem = source is not None or not (cell.is_steady or logged)
             yield Finding(f"too slow a rate: a sample {every}", faster, problem)
-    elif seen.period_s is None and survey.listened_s:
+    elif not cell.period_s and survey.listened_s:
         what = f"only one sample in {survey.listened_s:.0f} s, which may be too slow a rate"
         yield Finding(what, f"{faster}, or listen for longer with --duration", False)
     if np.count_nonzero(np.diff(cell.samples["time_s"]) <= 0) > _TOLERATED * len(cell.samples):
         what = "times repeat or go back, and the service drops such samples"
         yield Finding(what, "send finer times, and give each sensor a name of its own")
-    if expected.capacity_ah is None:
+    if group.capacity_ah is None:
         fix = "give --capacity-ah (in a configuration: capacity_ah)"
         yield Finding("no capacity is set, so SoC would rest on voltage alone", fix, False)
 
@@ -188,7 +188,7 @@ def _of_sensor(
 def _of_batteries(survey: Survey) -> Iterator[tuple[Finding, str]]:
     """What the configuration makes of each battery in the traffic."""
     strings = Counter(survey.pack_of(each) for each in survey.site.batteries if each.is_string)
-    for battery in survey.site.batteries:
+    for battery in (*filter(survey.pack_of, survey.site.batteries), *survey.found):
         pack, source = survey.pack_of(battery), battery.source
         if battery.in_turn > 1:
             yield in_turn(battery.in_turn), pack or battery.name
@@ -213,13 +213,10 @@ def _of_batteries(survey: Survey) -> Iterator[tuple[Finding, str]]:
             yield Finding(what, "drop its source, and list the packs under [banks]"), pack
 
 
-def _of_input(
-    survey: Survey, owners: dict[str, Source], packs: set[str]
-) -> Iterator[tuple[Finding, str]]:
+def _of_input(survey: Survey, packs: set[str]) -> Iterator[tuple[Finding, str]]:
     config, topics = survey.config, survey.traffic.topics
-    fruitful = {owners.get(pack) for pack in packs}
     for source in survey.sources:
-        if source.is_mapping and source not in fruitful and (topics or survey.listened_s):
+        if source.is_mapping and (topics or survey.listened_s) and _is_silent(source, survey):
             yield _why_silent(source, survey), source.pack_name or source.voltage_topic[0]
     if not (survey.total or survey.found or any(each.is_mapping for each in survey.sources)):
         some = ", ".join(f"{topic[:60]!r}" for topic in sorted(topics)[:5])
@@ -236,7 +233,12 @@ def _of_input(
         what = "the broker denied some subscriptions, so not every topic was heard"
         yield Finding(what, "name any others with --topic", False), ""
     if survey.total:
-        named = {*config.packs, *(pack for bank in config.banks.values() for pack in bank.packs)}
+        served = filter(None, (source.current_for for source in config.sources))
+        named = {
+            *served,
+            *config.packs,
+            *(pack for bank in config.banks.values() for pack in bank.packs),
+        }
         for pack in sorted(named - survey.roster.packs.keys()):
             fix = f"check its spelling: what came is named {', '.join(sorted(packs)[:4])}"
             yield Finding("is in the configuration, but sent nothing", fix, False), pack
@@ -245,6 +247,16 @@ def _of_input(
         many = survey.rejections.counts[reason] > _TOLERATED * survey.total
         expected = reason == "retained" or (reason == "no_reading" and survey.total > 0)
         yield Finding(f"{line}. {REASONS[reason]}", "", many and not expected), ""
+
+
+def _is_silent(source: Source, survey: Survey) -> bool:
+    if source.current_for:
+        return not any(c.live[1].size for c in survey.traffic.read_by(source, "current").values())
+    matches = filter(None, map(Quantity(source, "voltage").topic.match, survey.traffic.topics))
+    packs = {names.pack or source.pack_name for names in matches}
+    return not any(
+        pack in packs and source.cell in (None, cell) for pack, cell in survey.roster.names
+    )
 
 
 def _why_silent(source: Source, survey: Survey) -> Finding:

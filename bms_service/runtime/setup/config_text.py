@@ -32,9 +32,15 @@ def config_text(plan: Plan, mqtt: Mapping[str, Any]) -> str:
         advice = "In parallel" if bank.proven else "Remove the # if these are in parallel"
         parts.append(_comment([f"{advice}: {bank.reason}."]) + text)
     facts = {pack.battery.source: pack.battery.facts for pack in plan.packs if pack.battery}
+    served = {shunt.name: cells.name for shunt, cells in plan.survey.site.twins}
     for source in plan.config.sources:
         comments = (f"{fact.topic.capitalize()}: {fact}." for fact in facts.get(source, ()))
         parts.append(f"{_comment(comments)}[[sources]]\n{tomli_w.dumps(source.given())}")
+        if (pack := served.get(source.pack_name)) and not source.current_for:
+            parts[-1] += _comment(
+                [f"Remove the # to count {pack}'s cells with this shunt's current."]
+            )
+            parts[-1] += "#" + tomli_w.dumps({"current_for": pack})
     return "\n".join(parts)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from bms_service.inspection.recognition.battery import Fact
 from bms_service.runtime.setup.findings import counted
+from bms_service.runtime.setup.groups import CellGroup
 from bms_service.runtime.setup.plan import Pack
-from bms_service.runtime.setup.plausibility import CellGroup
 from bms_service.runtime.setup.survey import Survey
 from bms_service.telemetry.samples import Samples
 
@@ -27,10 +27,10 @@ def readings(samples: Samples) -> str:
 def pack_line(groups: Sequence[CellGroup]) -> str:
     cells = [cell for group in groups for cell in group.cells]
     line = f"{counted(len(cells), 'cell')}, {readings(np.concatenate([c.samples for c in cells]))}"
-    if period_s := max(cell.diagnosis.period_s or 0 for cell in cells):
+    if period_s := max(cell.period_s for cell in cells):
         line += f", every {period_s:.3g} s"
     if (count := groups[0].settings.cells_in_series) > 1:
-        cell_v = groups[0].typical.diagnosis.voltage_v / count
+        cell_v = groups[0].voltage_v / count
         line += f"; {cell_v:.3f} V a cell, as {count} in series"
     return line
 
@@ -66,11 +66,14 @@ def found_lines(
 
 
 def passed_over_lines(survey: Survey) -> Iterator[str]:
-    for whole, cells in survey.site.twins:
-        yield (
-            f"{whole.name} and {cells.name} seem to measure one battery. Both are kept: "
-            "do not put them in one bank."
-        )
+    for shunt, cells in survey.site.twins:
+        if shunt.name in survey.shunts:
+            yield f"{cells.name} takes its current from {shunt.name}."
+        else:
+            yield (
+                f"{shunt.name} and {cells.name} seem to measure one battery. Both are kept: do not "
+                "put them in one bank. To make one pack of them, see current_for in the file."
+            )
     views = [(battery.name, why) for battery, why in survey.site.views]
     views = [view for view in views if all(view[0] != bank.name for bank in survey.site.banks)]
     for name, why in [*views, *survey.site.passed_over][:MOST_SHOWN]:

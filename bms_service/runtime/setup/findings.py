@@ -1,7 +1,9 @@
 """A finding: something wrong or worth knowing, and its fix."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from bms_service.inspection.files.options import Flags
 
 _MOST_NAMES = 4
 
@@ -13,8 +15,10 @@ class Finding(NamedTuple):
     """Otherwise it is only worth knowing."""
     correction: tuple[str, float] | None = None
     """A source's key, and the factor that it needs. For `invert_current` that is -1."""
-    settings: tuple[tuple[str, Any], ...] = ()
-    """Keys of `[cell]` that put it right."""
+    flags: tuple[Flags, ...] = ()
+    """Each may put it right. Those that do replace the `{}` in `fix`."""
+    otherwise: str = ""
+    """The fix if none does."""
 
 
 def lines(findings: Mapping[Finding, Sequence[str]]) -> Iterator[str]:

@@ -9,15 +9,15 @@ import numpy as np
 
 from bms_service.cell.profile import CHEMISTRIES
 from bms_service.errors import UserError
-from bms_service.inspection.diagnosis import chemistry
-from bms_service.inspection.diagnosis.chemistry import Voltages, plausible, profile_of
+from bms_service.inspection.diagnosis.chemistry import Candidate, Voltages, plausible, profile_of
+from bms_service.inspection.diagnosis.units import are_milliamp_hours
+from bms_service.inspection.files.options import Flags
 from bms_service.inspection.recognition.battery import Battery, Fact
-from bms_service.inspection.recognition.relations import Bank
+from bms_service.inspection.recognition.relations import IN_SERIES, Bank
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.config import BankSettings, Config, PackSettings
 from bms_service.runtime.setup.check_report import Review, review
 from bms_service.runtime.setup.findings import counted
-from bms_service.runtime.setup.plausibility import in_milliamp_hours
 from bms_service.runtime.setup.survey import Survey
 from bms_service.telemetry.sources.settings import Source
 
@@ -58,14 +58,28 @@ class Plan:
     """Of the input under `config`."""
 
 
+def ask_for_wiring(survey: Survey, asker: Asker) -> Survey:
+    """What the readings only suggest: a string of separate sensors, or a shunt beside a BMS."""
+    for battery in survey.found:
+        question = f"{len(battery.layout.voltages)} cells carry equal currents. Are they in series?"
+        if IN_SERIES in battery.facts and not asker.confirm(question, True):
+            survey.joins_strings = False
+    for shunt, cells in survey.site.twins:
+        question = f"Count the cells of {cells.name} with the current of {shunt.name}?"
+        if asker.confirm(question, None):
+            survey.shunts[shunt.name] = cells.name
+    return survey.under(survey.config)
+
+
 def packs_in(survey: Survey) -> list[Pack]:
     by_pack = review(survey).packs
-    batteries = {battery.name: battery for battery in survey.found if battery.in_turn == 1}
+    readable = (b for b in survey.found if b.in_turn == 1 and not b.source.current_for)
+    batteries = {battery.name: battery for battery in readable}
     packs = []
     for name in dict.fromkeys([*batteries, *by_pack]):
         battery, groups = batteries.get(name), by_pack.get(name, [])
         if groups:
-            voltages = max(groups, key=lambda group: len(group.cells)).voltages()
+            voltages = max(groups, key=lambda group: len(group.cells)).voltages
         else:
             voltages = Voltages(np.array([batteries[name].sensor_v]))
         if battery:
@@ -93,9 +107,11 @@ def make_plan(survey: Survey, packs: list[Pack], asker: Asker | None, reverse: b
     batteries = {battery.name: battery for battery in survey.found}
     for pack in packs:
         pack.battery = batteries.get(pack.name)
-        if pack.battery and not (pack.battery.sign_proven or pack.battery.unsigned):
-            _settle_sign(pack.battery, asker, reverse)
-    sources = [source for pack in packs if pack.battery for source in pack.battery.sources]
+    readable = [battery for battery in batteries.values() if battery.in_turn == 1]
+    for battery in readable:
+        if not (battery.sign_proven or battery.unsigned):
+            _settle_sign(battery, asker, reverse)
+    sources = [source for battery in readable for source in battery.sources]
     entries = [entry for entry in review(survey).sources if entry.get("pack") not in batteries]
     corrections = [source for entry in entries if not (source := Source(**entry)).is_mapping]
     banks = _choose_banks(survey.site.banks, set(tables), asker)
@@ -128,7 +144,7 @@ def _choose_chemistry(
     ranked = pack.voltages.ranked(profile, count or shown) or pack.voltages.ranked(profile, count)
     volts = f"{pack.voltages.median_v:.4g} V"
     if not ranked or (profile and not (count or shown) and _is_far_fetched(ranked, pack)):
-        likely = " or ".join(each.flags() for each in plausible(pack.voltages.ranked()))
+        likely = _as_flags(plausible(pack.voltages.ranked()))
         fix = f"give {likely}" if likely else "check the sensor's wiring and unit"
         named = " ".join([profile or "any battery", *[f"with {count} in series"] * bool(count)])
         return [f"{pack.name} reads {volts}, which does not fit {named}: {fix}"]
@@ -139,7 +155,7 @@ def _choose_chemistry(
         best = _ask_chemistry(pack, ranked, profile, count or shown, asker)
         fact = Fact("chemistry", str(best))
     elif others and best.log_odds - others[0].log_odds < _CONFIDENT_LOG_ODDS:
-        choices = " or ".join(each.flags() for each in (best, *others))
+        choices = _as_flags([best, *others])
         return [f"{pack.name} reads {volts}, which more than one battery fits: give {choices}"]
     elif others:
         fact = Fact("chemistry", f"{fact.text}; {' or '.join(map(str, others))} fits too", False)
@@ -150,26 +166,30 @@ def _choose_chemistry(
     return []
 
 
-def _is_far_fetched(ranked: list[chemistry.Candidate], pack: Pack) -> bool:
+def _as_flags(candidates: list[Candidate]) -> str:
+    return " or ".join(str(Flags(each.keys().items())) for each in candidates)
+
+
+def _is_far_fetched(ranked: list[Candidate], pack: Pack) -> bool:
     """Some count of cells fits nearly any voltage, as two of lfp do one li-ion cell's."""
     return ranked[0].log_odds < pack.voltages.ranked()[0].log_odds - 6
 
 
 def _ask_chemistry(
     pack: Pack,
-    ranked: list[chemistry.Candidate],
+    ranked: list[Candidate],
     profile: str | None,
     count: int | None,
     asker: Asker,
-) -> chemistry.Candidate:
+) -> Candidate:
     volts = f"{pack.voltages.median_v:.4g} V"
 
-    def fitting(name: str) -> list[chemistry.Candidate]:
+    def fitting(name: str) -> list[Candidate]:
         if found := pack.voltages.ranked(name, count) or pack.voltages.ranked(name):
             return found
         raise ValueError(f"{name} cannot read {volts}")
 
-    def in_series(text: str) -> chemistry.Candidate:
+    def in_series(text: str) -> Candidate:
         if found := [each for each in ranked if str(each.cells_in_series) == text]:
             return found[0]
         raise ValueError(f"{text} in series cannot read {volts}")
@@ -219,7 +239,12 @@ def _amp_hours(text: str) -> float:
 def _settle_sign(battery: Battery, asker: Asker | None, reverse: bool) -> None:
     recent_a = battery.samples["current_a"][-len(battery.layout.voltages) :]
     why, proven = "reversed by --invert-current", False
-    if asker and not reverse and len(recent_a) and len(battery.layout.currents) == 1:
+    if (
+        asker
+        and not reverse
+        and len(recent_a)
+        and (battery.is_string or not battery.layout.currents[1:])
+    ):
         current_a = float(recent_a.mean())
         question = f"{battery.name}: {abs(current_a):.3g} A flowed at the end. Was it discharging?"
         if not current_a or (discharging := asker.confirm(question, None)) is None:
@@ -227,11 +252,16 @@ def _settle_sign(battery: Battery, asker: Asker | None, reverse: bool) -> None:
         reverse, why, proven = discharging != (current_a > 0), "as you said", True
     elif not reverse:
         return
-    source = battery.source
-    keys = source.given() | {"invert_current": source.invert_current != reverse}
-    battery.source = Source(**keys | ({"shunt_ohm": 0.0} if reverse else {}))
     if reverse:
         battery.samples["current_a"] *= -1
+        battery.source, *battery.others = (
+            Source(
+                **source.given() | {"invert_current": not source.invert_current, "shunt_ohm": 0.0}
+            )
+            if source.is_mapping
+            else source
+            for source in battery.sources
+        )
     positive = "discharge" if battery.source.current_gain > 0 else "charge"
     battery.sign_proven = proven
     battery.facts = [fact for fact in battery.facts if fact.topic != "sign"]
@@ -255,9 +285,9 @@ def _choose_banks(found: list[Bank], packs: set[str], asker: Asker | None) -> li
 
 def _refuse_milliamp_hours(checked: Review) -> None:
     for group in (group for groups in checked.packs.values() for group in groups):
-        capacity_ah, seen = group.expected.capacity_ah or 0, group.response
+        capacity_ah, seen = group.capacity_ah or 0, group.response
         # Only the resistance proves it. A small current alone is left as a warning.
-        if capacity_ah >= 500 and seen.ohm and seen.steps and in_milliamp_hours(capacity_ah, seen):
+        if capacity_ah >= 500 and seen.ohm and seen.steps and are_milliamp_hours(capacity_ah, seen):
             raise UserError(
                 f"{capacity_ah:g} Ah looks like mAh for {group.pack}, by how far its voltage "
                 f"drops at {counted(seen.steps, 'change')} of load: give --capacity-ah "

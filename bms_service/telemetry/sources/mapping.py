@@ -16,11 +16,14 @@ from bms_service.telemetry.sources.net_current import NetCurrent
 from bms_service.telemetry.sources.patterns import JsonPath
 from bms_service.telemetry.sources.readings import Quantity, document_of
 from bms_service.telemetry.sources.settings import QUANTITIES, Source
+from bms_service.telemetry.sources.shunt import Shunt
 from bms_service.telemetry.times import parse_iso, parse_time
 from bms_service.telemetry.wire.payload import check_limits
 
 TEMPERATURE_HOLD_S = 900.0
 """Probes are often read slowly, and a cell's temperature moves slowly too."""
+OLDEST_S = 60.0
+"""A bridge that has not heard from its battery for longer is only repeating itself."""
 
 Reader = Callable[[bytes, float, int], None]
 Readings = dict[str, float | Refused]
@@ -41,6 +44,8 @@ class PackState:
     """By cell: the value and its arrival."""
     nets: dict[str, NetCurrent] = field(default_factory=dict)
     clocks: dict[str, LocalClock] = field(default_factory=dict)
+    lost: dict[tuple[str, str], bool] = field(default_factory=dict)
+    """By sign of life and cell: the bridge says that it has lost the battery."""
 
 
 class Route(NamedTuple):
@@ -57,8 +62,9 @@ class Route(NamedTuple):
 
 
 class Mapping:
-    def __init__(self, source: Source, sink: Sink) -> None:
-        self.source, self.sink = source, sink
+    def __init__(self, source: Source, sink: Sink, shunts: dict[str, Shunt]) -> None:
+        """`shunts` is shared among the mappings, and goes by the pack that each serves."""
+        self.source, self.sink, self.shunts = source, sink, shunts
         self.packs: dict[str, PackState] = {}
         self._quantities = [Quantity(source, name) for name in QUANTITIES if source.topics(name)]
         self._second_part = next((name for name in _SECOND_PARTS if source.topics(name)), None)
@@ -121,6 +127,7 @@ class Mapping:
         found = {q.name: q.find(payload, document, route.cell) for q in ours}
         self._admit(route.pack, route.cell)
         state = self.packs.get(route.pack) or self.packs.setdefault(route.pack, PackState())
+        self._note_life(route, state, found)
         time_s = self._time_of(document, state, route.cell, arrival_s, flags)
         if time_s is None:
             time_s, flags = arrival_s, flags | UNTIMED
@@ -151,6 +158,13 @@ class Mapping:
         for cell, voltage_v in values.get("voltage", {}).items():
             join = self._join(state, cell if self._own_currents else _SHARED)
             join.voltage(self.cell_name(cell), voltage_v, time_s, outlet)
+
+    def _note_life(self, route: Route, state: PackState, found: dict[str, Readings]) -> None:
+        """Retained ones count too, as a bridge may give its status only when that changes."""
+        for name in found.keys() & ("age", "status"):
+            for cell, value in self._values(route, name, found.pop(name)).items():
+                if value is not None:
+                    state.lost[name, cell] = value > OLDEST_S if name == "age" else not value
 
     def _read_old(
         self, route: Route, state: PackState, found: dict[str, Readings], at_s: float, flags: int
@@ -276,10 +290,8 @@ class _Outlet(NamedTuple):
 
     def sample(self, cell: str, time_s: float, voltage_v: float, current_a: float) -> None:
         source, sink = self.mapping.source, self.mapping.sink
-        try:
-            number = sink.roster.enrol(self.pack, self.mapping.cell_name(cell))
-        except Refused as refusal:
-            sink.refuse(refusal, self.pack)
+        if any(lost and whose in (_SHARED, cell) for (_, whose), lost in self.state.lost.items()):
+            sink.refuse(Refused("no_reading", "the bridge has lost the battery"), self.pack)
             return
         arrival_s = time_s if self.arrival_s is None else self.arrival_s
         held = self.state.temperatures
@@ -291,6 +303,18 @@ class _Outlet(NamedTuple):
         if source.current_in_watts:
             current_a /= max(abs(voltage_v), _LEAST_V)
         voltage_v += current_a * source.shunt_ohm
+        if source.current_for:
+            self.mapping.shunts[source.current_for].add(current_a, arrival_s)
+            return
+        name = self.mapping.cell_name(cell)
+        try:
+            number = sink.roster.enrol(self.pack, name)
+        except Refused as refusal:
+            sink.refuse(refusal, self.pack)
+            return
+        if shunt := self.mapping.shunts.get(self.pack):
+            measured_a = shunt.take(name, arrival_s)
+            current_a = current_a if measured_a is None else measured_a
         sink.rows += pack_sample(
             number, self.flags, time_s, arrival_s, voltage_v, current_a + 0.0, temperature_c
         )

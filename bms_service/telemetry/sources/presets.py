@@ -26,8 +26,8 @@ class Preset(NamedTuple):
     example_device: str = ""
     device_pattern: str = ".+"
     charge_positive: bool = False
-    by_wiring: bool = False
-    """The sign depends on how the sensor is wired."""
+    sign_varies: bool = False
+    """With the wiring or the firmware, so `bms init` does not trust `charge_positive`."""
     unsigned: bool = False
     """The meter gives no sign."""
     unsigned_twin: str | None = None
@@ -39,7 +39,8 @@ class Preset(NamedTuple):
     missing_temperature_c: float = -math.inf
     """A reading at or below this means no probe."""
     keepalive: Keepalive | None = None
-    in_string: bool = True
+    pack_suffix: str = ""
+    """Tells a device's further batteries from its first."""
     faster: str = "make the bridge publish every few seconds"
     finer: str = "make the bridge send three decimals"
 

@@ -7,17 +7,13 @@ from typing import Any
 from bms_service.telemetry.roster import Refused
 from bms_service.telemetry.sources.patterns import JsonPath, TopicPattern, items_of
 from bms_service.telemetry.sources.settings import Source
+from bms_service.telemetry.vocabulary import MISSING, VOCABULARY, direction_of
 from bms_service.telemetry.wire.payload import parse
 
 _LARGEST = 1e15  # Past any reading in any unit, and small enough for sums to stay finite.
-_FAILURE_WORDS = frozenset(("", "nan", "-nan", "none", "null", "unknown", "unavailable"))
+_OFFLINE = VOCABULARY["offline"].split()
 _WRITTEN = re.compile(r"\s*([-+]?\d{1,15}(?:[.,]\d{1,15})?) ?(m?[VAW]|°?[CF]|K|%)?\s*")
 _PAIR = re.compile(r"(?<![\w.])([A-Za-z_]\w{0,63}) ?[=:] ?([^\s,;&=]{1,64})")
-_DIRECTIONS = (
-    (re.compile(r"dis.?ch|dchg|dsg|entlad|not.charg|^(out|false|off|0|0\.0)$"), 1.0),
-    (re.compile(r"charg|chg|laden|bulk|absor|float|^(in|true|on|1|1\.0)$"), -1.0),
-    (re.compile(r"idle|stand.?by|stationary|rest|full"), 1.0),
-)
 
 
 def document_of(payload: bytes) -> Any:
@@ -43,12 +39,6 @@ def written_number(text: str) -> tuple[float, str] | None:
     return (number / 1000, unit[1:]) if unit.startswith("m") else (number, unit)
 
 
-def direction_of(value: Any) -> float | None:
-    """-1 for a word or flag that means charging, and 1 for discharging or rest."""
-    text = str(value)[:64].strip().lower()
-    return next((sign for words, sign in _DIRECTIONS if words.search(text)), None)
-
-
 class Quantity:
     """Where a source keeps one of its readings."""
 
@@ -70,11 +60,14 @@ class Quantity:
         }
 
     def _number(self, value: Any) -> float | Refused:
-        if value is None or (type(value) in (str, float) and str(value).lower() in _FAILURE_WORDS):
+        if self.name == "status":
+            return float(str(value).lower() not in _OFFLINE)
+        if value is None or (type(value) in (str, float) and str(value).lower() in MISSING):
             return Refused("no_reading", f"the {self.name} is {value!r}")
         if self.name == "direction":
-            unknown = Refused("malformed", f"{value!r:.40} is neither charge nor discharge")
-            return direction_of(value) or unknown
+            if (direction := direction_of(value, flags=True)) is None:
+                return Refused("malformed", f"{value!r:.40} is neither charge nor discharge")
+            return direction or 1.0  # What flows while the charger rests is a load.
         try:
             number = float(value) if not isinstance(value, bool) else None
         except (TypeError, ValueError):

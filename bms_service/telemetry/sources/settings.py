@@ -10,7 +10,7 @@ from bms_service.telemetry.sources.patterns import JsonPath, TopicPattern
 from bms_service.telemetry.sources.presets import NO_PRESET, PRESETS, Preset
 
 CORRECTION_KEYS = frozenset(("invert_current", "current_scale", "voltage_scale", "shunt_ohm"))
-QUANTITIES = ("voltage", "current", "charge_current", "direction", "temperature")
+QUANTITIES = ("voltage", "current", "charge_current", "direction", "temperature", "age", "status")
 _ANOTHER_PROBE = {"temperature_path": (), "temperature_unit": "C"}
 _BESIDE = {"charge_current": "current", "direction": "current"}
 
@@ -38,6 +38,8 @@ class Source(BaseModel):
     pack: str | None = None
     """Names the pack, or picks one where the input has names."""
     cell: str | None = None
+    current_for: str | None = None
+    """This is a shunt, whose current replaces that pack's own. It is no pack itself."""
 
     voltage_topic: OneOrMore = ()
     voltage_path: OneOrMore = ()
@@ -54,6 +56,12 @@ class Source(BaseModel):
     temperature_path: OneOrMore = ()
     temperature_unit: Literal["C", "K", "F"] = "C"
     temperature_scale: Scale = 1.0
+    age_topic: OneOrMore = ()
+    age_path: OneOrMore = ()
+    """Of the seconds since the bridge last heard from the battery."""
+    status_topic: OneOrMore = ()
+    status_path: OneOrMore = ()
+    """Of a word or flag that says when the bridge has lost the battery."""
     time_path: OneOrMore = ()
     cell_pattern: str = "[^/]+"
     hold_s: Annotated[float, Field(gt=0, le=3600)] | None = None
@@ -83,7 +91,7 @@ class Source(BaseModel):
 
     @property
     def pack_name(self) -> str:
-        return self.pack or (self.device or "").replace("/", "-")
+        return self.pack or (self.device or "").replace("/", "-") + self.traits.pack_suffix
 
     def given(self) -> dict[str, Any]:
         """The fewest keys that make this source, as a user would write them."""
@@ -143,7 +151,7 @@ class Source(BaseModel):
             defaults |= _ANOTHER_PROBE
         return defaults | keys
 
-    @field_validator("pack", "cell")
+    @field_validator("pack", "cell", "current_for")
     @classmethod
     def _usable_name(cls, name: str | None) -> str | None:
         if name is not None:
@@ -182,6 +190,8 @@ class Source(BaseModel):
             "current", "{cell}"
         ):
             raise ValueError("current_in_watts needs the whole battery's voltage, not its cells'")
+        if self.current_for and self.captures("current", "{cell}"):
+            raise ValueError("current_for needs one current, not one for each {cell}")
         if self.on_change_only and not self.hold_s:
             raise ValueError("on_change_only needs hold_s: how long a silence may last")
         if self.hold_s and self.time_path:

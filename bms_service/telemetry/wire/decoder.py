@@ -9,6 +9,7 @@ from bms_service.telemetry.sink import Sink
 from bms_service.telemetry.sources.mapping import Mapping, Reader
 from bms_service.telemetry.sources.patterns import distinct_filters
 from bms_service.telemetry.sources.settings import Source
+from bms_service.telemetry.sources.shunt import Shunt
 from bms_service.telemetry.wire.corrections import Corrections
 from bms_service.telemetry.wire.native import CellReader, FrameReader
 
@@ -29,13 +30,18 @@ class Decoder:
         self.sources = tuple(sources)
         self._sink = Sink(roster, rejections)
         mapped = dict.fromkeys(source for source in sources if source.is_mapping)
-        self._mappings = [Mapping(source, self._sink) for source in mapped]
+        shunts = {source.current_for: Shunt() for source in mapped if source.current_for}
+        self._mappings = [Mapping(source, self._sink, shunts) for source in mapped]
         self._corrections = Corrections(
             roster,
             [source for source in sources if not source.is_mapping],
             lambda pack: any(pack in mapping.packs for mapping in self._mappings),
         )
         self._readers: dict[str, Sequence[Reader]] = {}
+
+    def afresh(self) -> "Decoder":
+        """One with the same settings that has seen nothing, for a trial."""
+        return Decoder(Roster(self.roster.max_cells), Rejections(), self.prefix, self.sources)
 
     def subscriptions(self) -> list[str]:
         own = [f"{self.prefix}/+/+/telemetry", f"{self.prefix}/+/telemetry"]

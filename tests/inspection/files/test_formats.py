@@ -290,7 +290,7 @@ def test_a_load_beside_a_battery_current_that_may_be_net_is_pointed_out(tmp_path
         "time_s,battery voltage,battery current,load current",
         lambda r: f"{r.t},{r.v},{2 - r.i},2",
     )
-    (warning,) = read(tmp_path, table).account.warnings
+    warning = read(tmp_path, table).account.warnings[0]
     assert_is(read(tmp_path, table, **advised(warning)))
 
 

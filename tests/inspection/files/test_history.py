@@ -68,7 +68,7 @@ def test_a_bms_gives_its_cells_and_not_its_total(tmp_path):
 
 def test_the_user_chooses_among_entities(tmp_path):
     table = history(voltage=[(1, 3.9)], solar_current=[(1, 7)], load_current=[(1, 250)])
-    with pytest.raises(UserError, match=r"solar_current.*--column current=ENTITY"):
+    with pytest.raises(UserError, match=r"Add --column current=sensor.solar_current or"):
         read(tmp_path, table)
     result = read(tmp_path, table, columns=(("current_ma", "sensor.load_current"),))
     assert rows(result) == [(1, 3.9, 0.25, None)]

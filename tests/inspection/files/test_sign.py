@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bms_service.inspection.files import response
+from bms_service.inspection.diagnosis.sign import response
 from bms_service.inspection.files.reader import read_logs
 from bms_service.telemetry.sources.settings import Source
 from testbed.support import DATA, needs_data
@@ -82,7 +82,7 @@ def test_a_mode_column_settles_a_steady_current(tmp_path):
 
 
 def test_modes_give_way_once_the_file_shows_signs(tmp_path, monkeypatch):
-    monkeypatch.setattr("bms_service.inspection.files.sign.JUDGED_ROWS", 10)
+    monkeypatch.setattr("bms_service.inspection.files.batch.JUDGED_SAMPLES", 10)
     charge = "".join(f"{n},3.3,1,Charge\n" for n in range(20_000))
     drive = "".join(f"{n},3.3,{0.5 if n % 20 else -9},Discharge\n" for n in range(20_000, 20_100))
     drive = drive.replace(",0.5,", ",-0.5,").replace(",-9,", ",0.2,")
@@ -99,13 +99,25 @@ def test_a_current_with_no_sign_gets_one_for_each_run(tmp_path, rest):
 
 
 @needs_data
-def test_no_stretch_of_a_measured_log_gets_the_wrong_sign():
-    random, verdicts = np.random.default_rng(1), []
+@pytest.mark.parametrize("size", [100, 1000, 10_000])
+def test_no_stretch_of_a_measured_log_gets_the_wrong_sign(size):
+    """Stretches that cover each log's first 30,000 rows, and overlap by half."""
+    verdicts = []
     for folder in sorted((DATA / "charge").iterdir()):
         (log, *_) = read_logs(min(folder.glob("*.csv*")))
-        for size in (100, 1000, 10_000):
-            for start in random.integers(0, max(1, len(log.time_s) - size), 10):
-                part = log.current_a[start:][:size], log.voltage_v[start:][:size]
-                verdicts.append(response.by_steps(*part) or response.by_trend(*part))
-    assert min(verdicts) == 0
+        for start in range(0, max(1, min(len(log.time_s), 30_000) - size), size // 2):
+            names = "time_s", "current_a", "voltage_v"
+            seen = response({name: getattr(log, name)[start : start + size] for name in names})
+            assert not (seen.reversed or seen.unsigned), (log.name, start)
+            verdicts.append(seen.reversed is False)
     assert np.mean(verdicts) > 0.7
+
+
+def test_a_voltage_that_recovers_under_a_light_load_is_no_sign_of_a_charge():
+    time_s = np.arange(900.0)
+    current_a = np.where(time_s < 200, 3.0, 0.4)
+    voltage_v = np.where(time_s < 200, 3.3 - time_s / 300, 3.3 - 0.4 * np.exp((200 - time_s) / 60))
+    for start in range(0, 800, 50):
+        part = {"time_s": time_s, "current_a": current_a, "voltage_v": voltage_v}
+        seen = response({name: values[start:] for name, values in part.items()})
+        assert not (seen.reversed or seen.unsigned), start

@@ -118,7 +118,7 @@ def test_date_and_time_in_two_columns(tmp_path):
         (gzip.compress(CLEAN.encode(), mtime=0)[:10] + b"\xff" * 40, "gzip data is damaged"),
         (b"x" * 5_000_000, "line of over"),
         ('[{"time": 1},', "it is JSON, but damaged"),
-        ("time_s,Umess,current_a\n1,3.7,1", r"'Umess'.*--column voltage=HEADER"),
+        ("time_s,Umess,current_a\n1,3.7,1", r"'Umess'.*--column voltage=2"),
         ("voltage_v,current_a\n3.7,1", "--period-s"),
         ("time_s,voltage_v,Voltage (mV),current_a\n1,3.7,3700,1", "could each be the voltage"),
         ("time_s\tvoltage_v\tcurrent_ma\n1\t12\t1,204", "'1,204'.*decimals or thousands"),
@@ -193,7 +193,7 @@ def test_numbers_are_exactly_those_of_python(tmp_path):
 
 def test_memory_does_not_grow_with_the_file_and_progress_reaches_its_end(tmp_path):
     peaks = []
-    for rows in (100_000, 100_000, 1_000_000):
+    for rows in (1000, 300_000, 1_200_000):
         path, done = tmp_path / "long.csv", []
         path.write_text(HEADER + BODY * (rows // 2))
         tracemalloc.start()

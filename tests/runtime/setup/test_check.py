@@ -310,3 +310,29 @@ def test_the_configuration_alone(tmp_path):
         assert "No traffic was checked" in report
         config.write_text(f'{mqtt}[packs.p]\nprofile = "missing.toml"')
         assert "missing.toml" in bms("check", "--config", config, status=2).stderr
+
+
+def test_lead_acid_that_rests_high_is_not_taken_for_lfp(tmp_path):
+    hours = np.arange(0, 24, 1 / 60)
+    on_float = (hours > 9) & (hours < 17)
+    current_a = np.where(on_float, -12 * np.exp((9 - hours) / 3), 4 + 11 * (hours % 6 < 0.5))
+    voltage_v = np.where(on_float, 54.6, 51.8 - 0.01 * hours - 0.02 * current_a)
+    path = table(tmp_path, 3600 * hours, voltage_v, current_a)
+    bank = "--capacity-ah", 600, "--cells-in-series", 4
+    assert "No problem" in check(path, "--profile", "lead-acid", *bank)
+    path = table(tmp_path, 3600 * hours, np.maximum(voltage_v, 53 - 0.02 * current_a), current_a)
+    assert "--profile lfp --cells-in-series 16" in check(path, "--profile", "lead-acid", *bank)
+
+
+def test_a_unit_that_would_not_cure_the_file_is_not_offered(tmp_path):
+    time_s, _, current_a = pulses()
+    report = check(table(tmp_path, time_s, 0 * time_s + 3.9, 1e6 * current_a), "--capacity-ah", 3)
+    assert "far too large" in report
+    assert "current_ma" not in report
+
+
+def test_of_two_voltages_only_the_one_that_fits_the_battery_is_offered(tmp_path):
+    rows = "".join(map("{},24.1,{},{}\n".format, *pulses()))
+    (path := tmp_path / "log.csv").write_text(f"time_s,Voltage,Voltage,Current\n{rows}")
+    with pytest.raises(UserError, match=r"Add --column voltage=3\.$"):
+        check(path, "--profile", "li-ion", "--capacity-ah", 3)

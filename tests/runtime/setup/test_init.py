@@ -1,5 +1,6 @@
 import csv
 import re
+import socket
 import tomllib
 from collections import defaultdict
 
@@ -254,3 +255,54 @@ def test_recordings_in_real_bridges_shapes(name, tmp_path):
 def test_two_batteries_on_one_set_of_topics_are_refused(tmp_path):
     with pytest.raises(UserError, match=r"2 batteries share the same topics.*name: bms0 current"):
         init(CASES / "jk_two_subdevices.txt", "--out", tmp_path / "c.toml", "--capacity-ah", 100)
+
+
+def nodes(now):
+    """A Tasmota node on each cell of a string, with gains that differ by a few percent."""
+    chips = (
+        {"Voltage": v + 0.5, "Current": now.a / 20 * (1 + n / 70)} for n, v in enumerate(now.cells)
+    )
+    return each("tele/cell{}/SENSOR", [{"INA219": chip} for chip in chips])
+
+
+@pytest.mark.parametrize(
+    ("answers", "sizes"), [(None, [4]), (["none", "y"], [4]), (["none", "n", "n"], [1] * 4)]
+)
+def test_equal_currents_on_separate_bridges_are_offered_as_a_string(run, tmp_path, answers, sizes):
+    run(nodes, "--capacity-ah", 3, "--profile", "li-ion", answers=answers)
+    path, written = tmp_path / "traffic.txt", tmp_path / "bms.toml"
+    assert [len(cells) for cells in replayed(path, written).values()] == sizes
+    assert check(path, "--config", written).endswith("No problem found.\n")
+
+
+def test_a_wrong_sign_on_a_string_of_bridges_is_put_right_on_each(run, tmp_path):
+    run(nodes, "--capacity-ah", 3)
+    path, written = tmp_path / "traffic.txt", tmp_path / "bms.toml"
+    written.write_text(written.read_text().replace("\npack =", "\ninvert_current = true\npack ="))
+    report = check(path, "--config", written)
+    entries = tomllib.loads(report[report.index("\n# ") :])["sources"]
+    assert [entry["invert_current"] for entry in entries] == [False] * 4
+
+
+@pytest.mark.parametrize("answers", [None, ["none", "y"]])
+def test_a_shunt_beside_a_bms_is_offered_as_its_current(run, tmp_path, answers):
+    def write(now):
+        shunt = {"bus_voltage": now.v, "current": 1.05 * now.a}
+        return {f"meter/sensor/ina226_{key}/state": x for key, x in shunt.items()} | jk(now)
+
+    run(write, "--capacity-ah", 100, "--profile", "lfp", answers=answers)
+    path, written = tmp_path / "traffic.txt", tmp_path / "bms.toml"
+    if not answers:
+        assert set(replayed(path, written)) == {"jk", "meter"}
+        written.write_text(written.read_text().replace("#current_for", "current_for"))
+    (cells,) = replayed(path, written).values()
+    assert [float(cell["current_a"]) for cell in cells.values()] == [42] * 4
+    assert "No problem" in check(path, "--config", written)
+
+
+def test_with_no_broker_running_it_names_the_embedded_one_and_the_demo(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"mqtt://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(UserError, match=r"cannot connect.*embedded broker.*bms demo"):
+            init("--broker", url, "--out", tmp_path / "bms.toml")

@@ -16,6 +16,7 @@ DEVICES = {
     "tasmota-isl28022": "plug28022",
     "esphome-ina219": "node",
     "esphome-ina226": "node226",
+    "esphome-ina2xx": "node228",
     "esphome-ina3221": "bench",
     "esphome-jk-bms": "jk",
     "esphome-jbd-bms": "jbd",
@@ -32,6 +33,8 @@ DEVICES = {
     "victron": "c0ffee/battery/512",
     "victron-shunt": "c0ffee/battery/279",
     "battery-emulator": "BE",
+    "battery-emulator-2": "BE",
+    "battery-emulator-3": "BE",
     "opendtu-onbattery": "solar",
     "solar-assistant": "solar_assistant/battery_1",
     "mpp-solar": "inverter",
@@ -104,6 +107,15 @@ class Dialect:
 
     def _esphome_ina226(self, _, v, a, __):
         return self._under("sensor/ina226_{}/state", {"bus_voltage": v, "current": a})
+
+    def _esphome_ina2xx(self, _, v, a, __):
+        return self._under("sensor/ina2xx_{}/state", {"bus_voltage": v, "current": a})
+
+    def _battery_emulator_2(self, *readings):
+        return [(f"{topic}_2", payload) for topic, payload in self._battery_emulator(*readings)]
+
+    def _battery_emulator_3(self, *readings):
+        return [(f"{topic}_3", payload) for topic, payload in self._battery_emulator(*readings)]
 
     def _esphome_ina3221(self, _, v, a, __):
         return self._under("sensor/ina3221_channel_2_{}/state", {"bus_voltage": v, "current": a})
