@@ -164,7 +164,8 @@ def test_the_password_is_needed_and_root_has_it(machine):
     check, replay = commands("Commands beside the service")[0].splitlines()
     said = machine.sh(check, None)  # It finds fault with the silence.
     assert not re.search("refused|password|Traceback|error:", said), said
-    assert "compiling" not in machine.sh(replay)
+    machine.sh(replay)
+    assert machine.sh("ls /root/.cache/bms-service")  # Root compiles its own kernels.
     assert (machine.root / "src/last-days.png").stat().st_size > 10_000
     assert not machine.sh("find /var/cache/bms-service/ -user root")
 

@@ -147,3 +147,17 @@ def test_pruning_takes_only_our_own_long_unused_folders(tmp_path, monkeypatch):
         cache.identity("bms_service.records"),
     }
     assert cache.load("bms_service.records", "name") == b"data"
+
+
+@pytest.mark.parametrize("fault", ["open to all", "in an open folder", "another user's"])
+def test_no_kernel_is_loaded_that_a_lesser_user_could_have_written(package, tmp_path, fault):
+    folder = tmp_path / "parent" / "cache"
+    assert run(package, folder) == "3 outer inner"
+    if fault != "another user's":
+        (folder if fault == "open to all" else folder.parent).chmod(0o777)
+    elif os.geteuid() == 0:
+        os.chown(folder, 12345, 12345)
+    else:
+        pytest.skip("only root distrusts other users")
+    output = run(package, folder)
+    assert "another user can write" in output and output.endswith("3 outer inner")

@@ -7,13 +7,17 @@ mix up two processes' files. Here a module's version is the hash of its source a
 import contextlib
 import functools
 import hashlib
+import logging
 import os
 import re
 import shutil
+import stat
 import time
 import uuid
 import zlib
 from pathlib import Path
+
+log = logging.getLogger(__name__)
 
 UNUSED_DAYS = 30  # After this, what another version compiled is removed.
 
@@ -62,15 +66,33 @@ def _folders() -> tuple[list[Path], Path | None]:
         os.environ.get("CACHE_DIRECTORY"),
         os.path.join(user_cache, "bms-service"),
     )
-    # Root reads the service's folder, but writing would leave files that the service cannot use.
-    readable = [Path(os.environ["_BMS_UNIT_CACHE"])] if "_BMS_UNIT_CACHE" in os.environ else []
+    readable = []
     for folder in map(Path, filter(None, choices)):
-        readable.append(folder)
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
+            if not _is_safe(folder):
+                log.warning(
+                    "kernels are not kept in %s, since another user can write there", folder
+                )
+                continue
+            readable.append(folder)
+            folder.mkdir(0o755, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 return readable, folder
     return readable, None
+
+
+def _is_safe(folder: Path) -> bool:
+    """Loading a kernel runs its code, so no user with fewer rights may be able to replace it."""
+    as_root = os.geteuid() == 0
+    writers = stat.S_IWOTH | (stat.S_IWGRP if as_root else 0)
+    for path in (folder.absolute(), folder.resolve()):
+        for each in filter(Path.exists, (path, *path.parents)):
+            status = each.stat()
+            # In a sticky folder such as /tmp, nobody can replace what another has made.
+            guarded = each != path and status.st_mode & stat.S_ISVTX
+            if (status.st_mode & writers and not guarded) or (as_root and status.st_uid):
+                return False
+    return True
 
 
 @functools.cache

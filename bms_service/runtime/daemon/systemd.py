@@ -11,9 +11,8 @@ from pathlib import Path
 
 UNIT = Path("/etc/systemd/system/bms.service")
 UNIT_CONFIG = Path("/etc/bms-service/bms.toml")
-UNIT_CACHE = Path("/var/cache/bms-service")
 UNIT_STATE = Path("/var/lib/bms-service")
-_ROOTS_COMMANDS = ("check", "init", "record", "replay", "export-profile")
+_ROOTS_COMMANDS = ("check", "init", "record", "replay", "export-profile", "report")
 _EXTENSION_S = 30
 
 # An EnvironmentFile's assignment. Unlike a shell's, it expands nothing and may hold spaces.
@@ -57,7 +56,7 @@ def taking_long() -> Iterator[None]:
 
 
 def adopt_unit_environment(arguments: Sequence[str]) -> None:
-    """Give root's commands the kernels and secrets of the unit that runs this same install."""
+    """Give root's commands the secrets of the unit that runs this same install."""
     if os.geteuid() != 0 or not arguments or arguments[0] not in _ROOTS_COMMANDS:
         return
     try:
@@ -65,11 +64,9 @@ def adopt_unit_environment(arguments: Sequence[str]) -> None:
             return
     except OSError:
         return
-    if "NUMBA_CACHE_DIR" not in os.environ:
-        os.environ["_BMS_UNIT_CACHE"] = str(UNIT_CACHE)
     config = _option(arguments, "--config")
     ours = config is None or Path(config).resolve() == UNIT_CONFIG.resolve()
-    if ours and config and arguments[0] == "export-profile":
+    if ours and config and arguments[0] in ("export-profile", "report"):
         os.environ.setdefault("STATE_DIRECTORY", str(UNIT_STATE))
     # The password is for the unit's broker, and must not be sent to another.
     if ours and _option(arguments, "--broker") is None and "BMS_MQTT__BROKER" not in os.environ:

@@ -34,21 +34,21 @@ def adopted(tmp_path, monkeypatch):
             patch.setattr(os, "environ", environment)
             patch.setattr(os, "geteuid", lambda: user)
             systemd.adopt_unit_environment(command.split())
-        return environment.get("BMS_MQTT__PASSWORD"), "_BMS_UNIT_CACHE" in environment
+        return environment.get("BMS_MQTT__PASSWORD")
 
     return run
 
 
-def test_root_gets_the_units_password_and_kernels(adopted):
-    assert adopted("check") == adopted("check --config bms.toml") == ("secret", True)
-    assert adopted("check", BMS_MQTT__PASSWORD="mine", NUMBA_CACHE_DIR="mine") == ("mine", False)
+def test_root_gets_the_units_password(adopted):
+    assert adopted("check") == adopted("check --config bms.toml") == "secret"
+    assert adopted("check", BMS_MQTT__PASSWORD="mine") == "mine"
 
 
 def test_the_password_is_kept_from_other_brokers(adopted):
     for flag in ("--broker mqtt://other", "--broker=mqtt://other", "--config other.toml"):
-        assert adopted(f"check {flag}") == (None, True)
+        assert adopted(f"check {flag}") is None
 
 
 def test_other_users_installs_and_commands_get_nothing(adopted):
     others = adopted("check", user=1000), adopted("check", prefix="/other"), adopted("run")
-    assert set(others) == {(None, False)}
+    assert set(others) == {None}
