@@ -113,3 +113,19 @@ def test_staleness_follows_the_period_and_identical_samples_stay_fresh(period_s)
 
     assert [event.event for event in made.step(samples[-1:]).events] == ["alarm_cleared"]
     assert same(made.estimates()[0], final(samples)[1])
+
+
+@pytest.mark.parametrize(
+    ("pace", "days"), [("live", 2), ("burst", 2), ("burst", 3 * 365), ("file", 10 * 365)]
+)
+def test_one_sample_dated_far_ahead_is_rejected_alone(pace, days):
+    samples, _ = drive(600)
+    expected = final(np.delete(samples, [200, 400]))[1]
+    if pace == "burst":
+        samples["arrival_s"] = EPOCH_S + 600 + 1e-4 * np.arange(600)
+    samples["time_s"][[200, 400]] += days * 86400
+    if pace == "file":
+        samples["arrival_s"] = samples["time_s"]
+    made, estimate = final(samples)
+    assert rejected(made) == {"spike": 2}
+    assert same(estimate, expected)

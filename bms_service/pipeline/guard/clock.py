@@ -11,6 +11,7 @@ from bms_service.pipeline.guard.verdicts import (
     OLD_BACKLOG,
     OLD_RETAINED,
     OUT_OF_ORDER,
+    SPIKE,
 )
 from bms_service.records import Struct, UInt32
 from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
@@ -45,6 +46,7 @@ class Clock(Struct):
     behind_since_s: float  # On the arrival clock.
     repeating: bool  # That run is known to be a redelivery.
     first_mark: UInt32
+    leap_s: float  # How far ahead the last sample was, if it was rejected for that.
 
 
 RECENT = np.dtype([("marks", "u4", (MARKS,))])
@@ -59,13 +61,29 @@ def check_time(clock: Clock, recent: Record, sample: Record) -> int:
             return OLD_RETAINED
         if sample.flags & BACKLOG:
             return OLD_BACKLOG
-    if clock.count == 0 or sample.time_s > clock.time_s:
+    if clock.count == 0:
+        return ACCEPTED
+    if sample.time_s > clock.time_s + MAX_PERIOD_S:
+        return _check_leap(clock, sample)
+    if sample.time_s > clock.time_s:
         return ACCEPTED
     if sample.time_s == clock.time_s:
         return DUPLICATE
     if sample.flags & RETAINED:
         return OLD_RETAINED
     return _check_earlier(clock, recent, sample)
+
+
+@kernel
+def _check_leap(clock: Clock, sample: Record) -> int:
+    """A leap into the future, or one of months, is believed only when the next sample agrees."""
+    leap_s = sample.time_s - clock.time_s
+    unexplained_s = leap_s - (sample.arrival_s - clock.arrival_s)
+    future = min(sample.time_s - sample.arrival_s, unexplained_s) > MAX_PERIOD_S
+    if not (future or leap_s > MAX_GAP_S) or clock.leap_s < leap_s <= 2 * clock.leap_s:
+        return ACCEPTED
+    clock.leap_s = leap_s
+    return SPIKE
 
 
 @kernel
@@ -132,7 +150,7 @@ def tick(clock: Clock, recent: Record, sample: Record, step: Record) -> None:
     elif dt_s <= gap_limit_s(clock):
         _follow_period(clock, dt_s)
         clock.paced = clock.paced + 1 if abs(waited_s - dt_s) < 0.5 * dt_s else 0
-    elif clock.paced >= 3 and dt_s > MAX_PERIOD_S and 0 < waited_s < 2 * clock.period_s:
+    elif clock.paced >= 3 and dt_s > MAX_PERIOD_S and 0 < waited_s < 3 * clock.period_s:
         dt_s = waited_s  # A live source never paused: its clock jumped.
     elif dt_s <= MAX_PERIOD_S and 0.5 * dt_s < clock.gap_s < 2 * dt_s:
         clock.period_s = dt_s  # Two like intervals in a row are a new pace.
@@ -149,7 +167,7 @@ def tick(clock: Clock, recent: Record, sample: Record, step: Record) -> None:
     if clock.count % (MARKS * MARK_EVERY // 2) == 0:
         clock.marked_s, clock.next_marked_s = min(clock.next_marked_s, sample.time_s), sample.time_s
     clock.count += 1
-    clock.behind = 0
+    clock.behind, clock.leap_s = 0, 0.0
     clock.gap_s = dt_s if gap else 0.0
     clock.time_s = sample.time_s
     clock.arrival_s = sample.arrival_s if math.isfinite(sample.arrival_s) else sample.time_s
