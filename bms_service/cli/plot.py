@@ -37,7 +37,8 @@ _DATES_FROM_S = 1e9  # Earlier times count from a logger's start.
 _MIN_SUMMARIES = 24  # Fewer make too coarse a line.
 _MAX_EPISODES = 5000
 _TIME_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
-_SUMMARISED = ("time_s", "soc", "soc_low", "soc_high", "soh", "min_cell_v", "max_cell_v")
+_SUMMARISED = ("time_s", "soc", "soc_low", "soc_high", "soh", "soh_low", "soh_high",
+               "min_cell_v", "max_cell_v")  # fmt: skip
 _ESTIMATED = ("time_s", "soc", "soc_low", "soc_high", "voltage_v", "current_a",
               "soh", "soh_low", "soh_high")  # fmt: skip
 _SEVERITY_COLOURS = {"critical": "tab:red", "warning": "tab:orange", "info": "tab:blue"}
@@ -203,7 +204,7 @@ class ReplayPlot:
             else:
                 _draw_soc(panels["soc"], own, axis, label=pack)
             own.line(panels["soh"], "soh", 100, linewidth=1.2)
-            its_cells.band(panels["soh"], "soh_low", "soh_high", 100)
+            own.band(panels["soh"], "soh_low", "soh_high", 100)
             for reading in ("voltage_v", "current_a"):
                 its_cells.band(panels[reading], reading, reading, alpha=0.2 if axis.daily else 0.7)
                 if axis.daily:
@@ -218,6 +219,7 @@ class ReplayPlot:
             pen = Pen(self._batteries[bank], axis, str(min(0.2 * number, 0.6)))
             _draw_soc(panels["soc"], pen, axis, label=bank)
             pen.line(panels["soh"], "soh", 100, linewidth=1.2)
+            pen.band(panels["soh"], "soh_low", "soh_high", 100)
 
 
 def check_plot_path(path: Path) -> None:

@@ -122,7 +122,14 @@ def _estimate(
     from bms_service.cli.replay_summary import summary
     from bms_service.outputs.csv_estimates import estimates_file
     from bms_service.outputs.history.recorder import History
-    from bms_service.runtime.replay.offline import Watcher, open_pipeline, read_input, replay
+    from bms_service.runtime.pipelines import recipe_of
+    from bms_service.runtime.replay.offline import (
+        Watcher,
+        after_stored,
+        open_pipeline,
+        read_input,
+        replay,
+    )
     from bms_service.runtime.setup.plausibility import account_for, advice
     from bms_service.storage.store import Store
 
@@ -135,8 +142,10 @@ def _estimate(
         pipeline = stack.enter_context(open_pipeline(config))
         gc.freeze()
         gc.set_threshold(*thresholds)
-        roster, rejections = pipeline.roster, pipeline.rejections
-        store = stack.enter_context(Store(state_dir, pipeline)) if state_dir else None
+        roster, rejections, recipe = pipeline.roster, pipeline.rejections, recipe_of(config)
+        store = (
+            stack.enter_context(Store(state_dir, pipeline, recipe=recipe)) if state_dir else None
+        )
         history = History(pipeline, state_dir) if state_dir else None
         if plot:
             picture.watch(pipeline)
@@ -146,14 +155,16 @@ def _estimate(
         stored = pipeline.estimates()[_LATEST].tolist()
         with progress_bar(*files) as progress:
             batches = read_input(files, config, roster, rejections, options, progress, account)
-            tally = replay(batches, pipeline, watchers)
+            tally = replay(
+                after_stored(batches, pipeline) if stored else batches, pipeline, watchers
+            )
         findings = (
             advice(np.concatenate(tally.first), roster, config, account) if tally.first else []
         )
         usable = tally.accepted or rejections.counts["duplicate"]
         if stored and usable and pipeline.estimates()[_LATEST].tolist() == stored:
             raise UserError(
-                f"{state_dir} already holds {files[-1]}, so nothing was stored. "
+                f"{state_dir} already holds {files[-1]} or a later log, so nothing was stored. "
                 "Give a later file, or another --state-dir."
             )
         if not tally.accepted:

@@ -72,7 +72,7 @@ def _in_words(name: str, battery: Record, pipeline: Pipeline) -> Iterator[str]:
         *known("energy_wh", lambda wh: f"{_with_prefix(wh, 'Wh')} left"),
         *known("time_to_empty_s", lambda s: f"{s / 3600:.1f} h to empty"),
         *known("time_to_full_s", lambda s: f"{s / 3600:.1f} h to full"),
-        *known("soh", lambda soh: f"SoH {100 * soh:.0f} %"),
+        *known("soh", lambda _: f"SoH {_interval(battery, 'soh')} %"),
     ]
     readings = [
         *known("voltage_v", lambda volts: f"{volts:.2f} V"),
@@ -85,6 +85,20 @@ def _in_words(name: str, battery: Record, pipeline: Pipeline) -> Iterator[str]:
     stopped = " when its readings stopped" * int(battery["status"] == STALE)
     yield f"{title}: {', '.join(state)}{stopped}"
     yield f"  {', '.join(readings)}"
+    full = [
+        *known("last_full_s", lambda s: f"last full {(battery['time_s'] - s) / 3600:.1f} h ago"),
+        *known("consumed_ah", lambda ah: f"{ah:,.1f} Ah drawn since"),
+    ]
+    night = [
+        *known("lowest_soc", lambda _: f"lowest SoC ahead {_interval(battery, 'lowest_soc')} %"),
+        *known("lowest_soc_time_s", lambda s: f"in {(s - battery['time_s']) / 3600:.1f} h"),
+    ]
+    record = [
+        *known("soc_error", lambda e: f"between full charges SoC was off by {100 * e:.1f} points"),
+        *known("device_soc_error", lambda error: f"the device's by {100 * error:.1f}"),
+        *known("device_soc", lambda soc: f"the device says {100 * soc:.0f} %"),
+    ]
+    yield from (f"  {', '.join(line)}" for line in (full, night, record) if line)
     if left_out and not stopped:
         yield f"  without {', '.join(left_out[:MAX_IN_WORDS])}"
 

@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from bms_service.pipeline.alarms.table import ALARMS
 from bms_service.pipeline.core import Pipeline
 
 STATUS_TOPIC = "homeassistant/status"
 """When `online` arrives here, Home Assistant has restarted and needs discovery again."""
 STATE_LEVEL = "home_assistant"
 """Ends the topics of the slower states that entities read: the recorder stores every change."""
+EXPIRES_S = 900
+"""Entities go unavailable after this silence, in case the broker has lost the last will."""
+_TIME_STEP_S = 600  # A battery that is full now would else give the recorder a new time each time.
 
 
 class Sensor(NamedTuple):
@@ -72,6 +76,17 @@ PACK_SENSORS = (
     _TO_EMPTY,
     _TO_FULL,
     _SOH,
+    Sensor("soh_low", "State of health, at least", "%", 0, scale=100, lasting=True, enabled=False),
+    Sensor("soh_high", "State of health, at most", "%", 0, scale=100, lasting=True, enabled=False),
+    Sensor("last_full_s", "Last full charge", None, 0, "timestamp", lasting=True),
+    Sensor("consumed_ah", "Drawn since full", "Ah", 1),
+    Sensor("lowest_soc", "Lowest charge ahead", "%", 0, scale=100),
+    Sensor("lowest_soc_low", "Lowest charge ahead, at least", "%", 0, scale=100),
+    Sensor("lowest_soc_high", "Lowest charge ahead, at most", "%", 0, scale=100, enabled=False),
+    Sensor("lowest_soc_time_s", "Time of the lowest charge", None, 0, "timestamp"),
+    Sensor("device_soc", "Device's state of charge", "%", 0, scale=100),
+    Sensor("soc_error", "Past error", "%", 1, scale=100, lasting=True),
+    Sensor("device_soc_error", "Device's past error", "%", 1, scale=100, lasting=True),
     Sensor("min_cell_v", "Lowest cell", "V", 3, "voltage"),
     Sensor("max_cell_v", "Highest cell", "V", 3, "voltage"),
     Sensor("capacity_ah", "Usable capacity", "Ah", 2),
@@ -121,12 +136,9 @@ def _device(
     }
     components = {sensor.field: _sensor(sensor) for sensor in sensors}
     components |= {
-        "problem": {
-            "platform": "binary_sensor",
-            "name": "Alarm",
-            "device_class": "problem",
-            "value_template": "{{ 'ON' if value_json.alarms else 'OFF' }}",
-        },
+        "problem": _any_alarm("Alarm", "problem", ("warning", "critical")),
+        # Apart, so that an automation still sees a change while a warning stands.
+        "critical": _any_alarm("Critical alarm", "safety", ("critical",)),
         "alarms": {
             "platform": "sensor",
             "name": "Active alarms",
@@ -140,6 +152,7 @@ def _device(
         component["unique_id"] = f"{identifier}_{key}"
         component["availability"] = [online, fresh] if key in live else [online]
         component["availability_mode"] = "all"
+        component["expire_after"] = EXPIRES_S
     config = {
         "device": {"identifiers": [identifier], **device},
         "origin": {"name": "bms-service", "sw_version": _version()},
@@ -153,18 +166,33 @@ def _config_topic(path: str) -> str:
     return f"homeassistant/device/{_identifier(path)}/config"
 
 
+def _any_alarm(name: str, device_class: str, severities: tuple[str, ...]) -> dict[str, Any]:
+    others = [alarm.name for alarm in ALARMS if alarm.severity not in severities]
+    chosen = [alarm.name for alarm in ALARMS if alarm.severity in severities]
+    test = f"reject('in', {others})" if len(others) < len(chosen) else f"select('in', {chosen})"
+    return {
+        "platform": "binary_sensor",
+        "name": name,
+        "device_class": device_class,
+        "value_template": f"{{{{ 'ON' if value_json.alarms | {test} | list else 'OFF' }}}}",
+    }
+
+
 def _sensor(sensor: Sensor) -> dict[str, Any]:
     value = f"value_json.{sensor.field}"
     # Rounding spares Home Assistant's database a row for each change that nobody can see.
     decimals = 1 if sensor.unit == "%" else sensor.decimals
     shown = f"({value} * {sensor.scale:g}) | round({decimals})"
+    is_time = sensor.device_class == "timestamp"
+    if is_time:
+        shown = f"({value} // {_TIME_STEP_S} * {_TIME_STEP_S}) | timestamp_utc"
     component = {
         "platform": "sensor",
         "name": sensor.name,
         "device_class": sensor.device_class,
         "unit_of_measurement": sensor.unit,
-        "state_class": sensor.state_class,
-        "suggested_display_precision": sensor.decimals,
+        "state_class": None if is_time else sensor.state_class,
+        "suggested_display_precision": None if is_time else sensor.decimals,
         "enabled_by_default": sensor.enabled,
         "value_template": f"{{{{ none if {value} is none else {shown} }}}}",
     }

@@ -12,6 +12,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.batch import CHANGE, CURSOR, Batch, step_batch
 from bms_service.pipeline.guard.verdicts import REASON_NAMES
+from bms_service.pipeline.ledger.ledger import Ledger
 from bms_service.pipeline.packs.batteries import Batteries
 from bms_service.pipeline.packs.watchers import Watchers
 from bms_service.pipeline.report import describe_cells, mark_stale
@@ -38,7 +39,9 @@ class Pipeline:
         rejections: Rejections,
         setups: Setups | None = None,
         banks: Mapping[str, Sequence[str]] | None = None,
+        ledger: bool = False,
     ) -> None:
+        """The `ledger` steers no estimate, and costs more than they do on a sparse log."""
         self.roster = roster
         self.rejections = rejections
         self.accepted_total = 0
@@ -46,18 +49,22 @@ class Pipeline:
         self._bank = CellTables(setups or Setups())
         self.batteries = Batteries(self._bank, roster, banks or {})
         self.watchers = Watchers(self.batteries, roster)
+        self.ledger: Ledger | None = None
+        if ledger:
+            self.ledger = Ledger(self.batteries, roster, self.estimates, self.watchers.tell)
         self._changes = np.zeros(256, CHANGE)
         self._cursor = np.zeros(1, CURSOR)
         self._events: list[Event] = []
 
     def prepare(self, settings: CellSettings) -> None:
         """Check the settings and load their kernels, so that the first sample waits for neither."""
-        trial = Pipeline(
-            lambda *_: settings, Roster(), Rejections(), self._bank.setups, {"bank": ["pack"]}
-        )
+        setups, banks = self._bank.setups, {"bank": ["pack"]}
+        trial = Pipeline(lambda *_: settings, Roster(), Rejections(), setups, banks, ledger=True)
         trial.watchers.load_kernel()
         trial.roster.enrol("pack", "cell")
         trial.step(np.zeros(1, SAMPLE))
+        for book in trial.ledger.books.values() if trial.ledger else ():
+            book.full_charge()
         trial.estimates()
         trial.packs(["bank"])
         trial.expire(0.0)
@@ -73,6 +80,11 @@ class Pipeline:
             self._readmit(np.unique(samples["cell"]).tolist())
         if not samples.flags.carray:  # Any other kind of array would compile the kernel again.
             samples = samples.copy()
+        if self.ledger:
+            return self.ledger.step(samples, lambda piece: self._step(piece, every_sample, outlook))
+        return self._step(samples, every_sample, outlook)
+
+    def _step(self, samples: Samples, every_sample: bool, outlook: bool) -> Stepped:
         total = len(samples)
         verdicts, accepted = np.empty(total, np.int8), np.empty(total, np.bool_)
         estimates = blank_estimates(total if every_sample else 0)
@@ -101,12 +113,17 @@ class Pipeline:
         estimates = blank_estimates(len(cells))
         estimates["cell"] = cells
         describe_cells(bank.cells.rows, bank.setups.table.rows, estimates)
+        if self.ledger:
+            self.ledger.add_alarms(estimates)
         return estimates
 
     def packs(self, names: Sequence[str]) -> Summaries:
         """A summary of each named pack or bank."""
         self._enrol()
-        return self.batteries.summaries(names)
+        summaries = self.batteries.summaries(names)
+        if self.ledger:
+            self.ledger.add_figures(names, summaries)
+        return summaries
 
     def expire(self, now_s: float, listening_since_s: float = -math.inf) -> list[Event]:
         """Mark the cells that have fallen silent by this arrival time, while we listened."""
@@ -120,6 +137,11 @@ class Pipeline:
         self.watchers.tell(events)
         return events
 
+    def mark_silent(self, cell: int) -> None:
+        """Repeat what `expire` once found."""
+        self._enrol()
+        self._bank.cells.rows["stale"][cell] = True
+
     def set_soc(self, cell: int, soc: float) -> None:
         self._enrol()
         self._bank.set_soc(cell, soc, SET_SIGMA)
@@ -128,6 +150,8 @@ class Pipeline:
         """Forget a cell that was replaced."""
         self._enrol()
         self._bank.renew(cell, self.roster.names[cell])
+        if self.ledger:
+            self.ledger.forget(cell)
 
     def remove(self, cell: int) -> None:
         """Forget a cell that is gone, and give up its place."""
@@ -163,7 +187,8 @@ class Pipeline:
         entries, parts = save_cells(self._bank, numbers)
         for number, entry in zip(numbers, entries, strict=True):
             entry["name"] = self.roster.names[number][1]
-        return write_archive({"pack": pack, "cells": entries, **self.batteries.dump(pack)}, parts)
+        header = {"pack": pack, "cells": entries, **self.batteries.dump(pack)}
+        return write_archive(header | (self.ledger.dump(pack) if self.ledger else {}), parts)
 
     def load(self, data: bytes) -> bool:
         """Restore a pack. False if its settings have changed, so that not all of it holds."""
@@ -178,6 +203,8 @@ class Pipeline:
             for number, name, entry in zip(numbers, names, header["cells"], strict=True)
         ]
         self.batteries.load(header)
+        if self.ledger:
+            self.ledger.load(header)
         return all(holds)
 
     def settings_of(self, cell: int) -> CellSettings:
@@ -192,6 +219,8 @@ class Pipeline:
             self._bank.add(name, self._settings_for(*name))
         for pack in {pack for pack, _ in new}:
             self._bank.link_string(self.roster.packs.get(pack, []))
+        if self.ledger:
+            self.ledger.enrol()
 
     def _readmit(self, numbers: Iterable[int]) -> None:
         """A removed cell that sends again comes back as a new one."""

@@ -81,6 +81,17 @@ PACK_NUMBERS = (
     "max_cell_v",
     "charged_wh",
     "discharged_wh",
+    "soh_low",
+    "soh_high",
+    "last_full_s",  # The ledger gives this and the rest.
+    "consumed_ah",
+    "lowest_soc",
+    "lowest_soc_low",
+    "lowest_soc_high",
+    "lowest_soc_time_s",
+    "device_soc",
+    "soc_error",
+    "device_soc_error",
 )
 """The numeric fields of a string's or a bank's summary. SoC and capacity are what it can use."""
 

@@ -31,5 +31,6 @@ class CellSettings(BaseModel):
     """Energy left and time to empty stop here."""
     low_soc: Fraction = 0.1
     low_soh: Fraction = 0.8
+    full_charge_days: Annotated[float, Field(ge=0)] | None = None
     min_temperature_c: float = -20.0
     max_temperature_c: float = 60.0

@@ -37,7 +37,7 @@ class Monitor:
             first = error.errors()[0]
             raise UserError(f"{first['loc'][0]}: {first['msg'].lower()}") from None
         setups = Setups({name: profile} if isinstance(profile, Profile) else None)
-        self._pipeline = Pipeline(lambda *_: settings, Roster(), Rejections(), setups)
+        self._pipeline = Pipeline(lambda *_: settings, Roster(), Rejections(), setups, ledger=True)
         self._pipeline.prepare(settings)
         # Named as replay names a log's only cell, since the name seeds its random draws.
         self._pipeline.roster.enrol("pack", "1")

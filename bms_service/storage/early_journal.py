@@ -21,7 +21,7 @@ class EarlyJournal:
     It deletes nothing, since it cannot checkpoint.
     """
 
-    def __init__(self, folder: Path, max_cells: int, max_bytes: int) -> None:
+    def __init__(self, folder: Path, max_cells: int, max_bytes: int, settings: object) -> None:
         self.roster = Roster(sys.maxsize)
         """It knows the cells of the journal's end, so new ones get only the room that is left."""
         self.rejections = Rejections()
@@ -36,7 +36,7 @@ class EarlyJournal:
                     self.recent.add(entry)
         self.roster.max_cells = max_cells
         self._max_bytes = max_bytes
-        self._writer = JournalWriter(folder / journal.FOLDER, self.roster, max_bytes)
+        self._writer = JournalWriter(folder / journal.FOLDER, self.roster, max_bytes, settings)
         self._writer.segment = self.first_segment
 
     def record(self, entry: Samples | Command) -> bool:

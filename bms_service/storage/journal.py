@@ -1,11 +1,12 @@
 """The journal's format: segments of samples and commands, as docs/durability.md lays out."""
 
+import contextlib
 import logging
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import orjson
@@ -18,8 +19,8 @@ from bms_service.telemetry.samples import Samples
 log = logging.getLogger(__name__)
 
 MAGIC = b"BMSJRNL\n"
-VERSION = 2
-"""Version 1 differs only in having no command that removes a cell."""
+VERSION = 3
+"""Version 2 lacks the settings and a command's `stale`. Version 1 also lacks its `remove`."""
 SUFFIX = ".journal"
 FOLDER = "journal"
 
@@ -46,7 +47,7 @@ _BATCH_BYTES = 1 << 20
 
 
 class Command(NamedTuple):
-    """A `set` command."""
+    """A `set` command, or the finding that a cell has fallen silent."""
 
     cell: int
     soc: float | None
@@ -54,6 +55,7 @@ class Command(NamedTuple):
     packet_id: int = 0
     """Recognises the command if the broker sends it again."""
     remove: bool = False
+    stale: bool = False
 
 
 class Damaged(Exception):
@@ -68,8 +70,17 @@ def _frame(body: bytes) -> bytes:
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
 
 
-def header() -> bytes:
-    return MAGIC + _frame(orjson.dumps({"version": VERSION}))
+def header(settings: object = None) -> bytes:
+    return MAGIC + _frame(orjson.dumps({"version": VERSION, "settings": settings}))
+
+
+def settings_of(path: Path) -> Any:
+    """The settings under which a segment was written, or None if it does not say."""
+    faults = OSError, Damaged, ValueError, TypeError, LookupError  # Reading it will report them.
+    with contextlib.suppress(*faults), path.open("rb") as file:
+        file.seek(len(MAGIC))
+        return orjson.loads(next(_bodies(file), b""))["settings"]
+    return None
 
 
 class Encoder:

@@ -28,12 +28,15 @@ class JournalWriter:
     `sync` and `prune` wait for the disk, and may run in another thread beside `append`.
     """
 
-    def __init__(self, folder: Path, roster: Roster, max_bytes: int) -> None:
+    def __init__(
+        self, folder: Path, roster: Roster, max_bytes: int, settings: object = None
+    ) -> None:
         self.segment = 1
         self.written_bytes = 0
         self._folder = folder
         self._roster = roster
         self._max_bytes = max_bytes
+        self._header = journal.header(settings)
         self._file: io.FileIO | None = None
         self._encoder = journal.Encoder(roster)
         self._entries = 0
@@ -90,7 +93,7 @@ class JournalWriter:
         self._file = io.FileIO(self._path, "x")
         self._encoder = journal.Encoder(self._roster)
         try:
-            self._write(self._file, journal.header())
+            self._write(self._file, self._header)
         except OSError:
             self._path.unlink()
             raise

@@ -30,13 +30,14 @@ class Recent:
     """
 
     def __init__(self) -> None:
-        self.commands: collections.deque[Command] = collections.deque(maxlen=1000)
+        self.commands: collections.deque[Command] = collections.deque(maxlen=4096)
         self._samples = bytearray()
         self._known = np.zeros(0, np.uint64)
 
     def add(self, entry: Samples | Command) -> None:
         if isinstance(entry, Command):
-            self.commands.append(entry)
+            if not entry.stale:
+                self.commands.append(entry)
             return
         self._samples += entry.tobytes()
         del self._samples[: -REMEMBERED * SAMPLE.itemsize]

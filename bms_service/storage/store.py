@@ -20,7 +20,7 @@ from bms_service.storage.checkpoint import SavedPack, checkpoint_path, checkpoin
 from bms_service.storage.early_journal import EarlyJournal
 from bms_service.storage.journal_writer import JournalWriter
 from bms_service.storage.loss_file import LOSS_ADVICE, last_loss_s, note_loss
-from bms_service.storage.recovery import Recovery
+from bms_service.storage.recovery import Recipe, Recovery
 from bms_service.storage.redelivery import Recent
 from bms_service.telemetry.samples import Samples
 
@@ -47,7 +47,11 @@ class Store:
     """Entering it locks the folder and restores the pipeline. Leaving it saves nothing."""
 
     def __init__(
-        self, folder: Path, pipeline: Pipeline, journal_mb: float = DEFAULT_JOURNAL_MB
+        self,
+        folder: Path,
+        pipeline: Pipeline,
+        journal_mb: float = DEFAULT_JOURNAL_MB,
+        recipe: Recipe | None = None,
     ) -> None:
         self.folder = folder
         self.pipeline = pipeline
@@ -61,7 +65,10 @@ class Store:
         self.unsaved = False
         """The pipeline holds something that the last checkpoint does not."""
         self._max_bytes = int(journal_mb * 1e6)
-        self._journal = JournalWriter(folder / journal.FOLDER, pipeline.roster, self._max_bytes)
+        self._recipe, self._settings = recipe, recipe and recipe.settings
+        self._journal = JournalWriter(
+            folder / journal.FOLDER, pipeline.roster, self._max_bytes, self._settings
+        )
         self._early: EarlyJournal | None = None
         self._lock: int | None = None
         self._journal_failed = False
@@ -153,7 +160,8 @@ class Store:
 
     def begin_early(self) -> EarlyJournal:
         """Between `lock` and `restore`, which replays what it records. It needs no kernel."""
-        self._early = EarlyJournal(self.folder, self.pipeline.roster.max_cells, self._max_bytes)
+        max_cells = self.pipeline.roster.max_cells
+        self._early = EarlyJournal(self.folder, max_cells, self._max_bytes, self._settings)
         self._early.trouble = self.trouble
         return self._early
 
@@ -162,7 +170,7 @@ class Store:
         pipeline, early = self.pipeline, self._end_early()
         accepted, rejected = pipeline.accepted_total, dict(pipeline.rejections.counts)
         with pipeline.restoring():
-            recovery = Recovery(self.folder, pipeline, self.recent)
+            recovery = Recovery(self.folder, pipeline, self.recent, self._recipe)
             recovery.replay(before=early.first_segment if early else math.inf)
             # The last run has already counted those.
             pipeline.accepted_total = accepted

@@ -28,3 +28,12 @@ HOLDS_FORWARD = 8
 """The source sends on change: the previous current held until this sample."""
 CLIPPED = 16
 """The sensor said that the current was out of its range."""
+DEVICE_SOC_SHIFT, DEVICE_SOC_STEPS = 16, 10_000
+"""The upper half of the flags is the device's own SoC in so many steps, plus 1; or 0 for none."""
+
+
+def device_soc_flags(soc: object) -> int:
+    """Anything but a fraction is no reading, and costs the sample nothing."""
+    if isinstance(soc, float | int) and not isinstance(soc, bool) and 0 <= soc <= 1:
+        return round(soc * DEVICE_SOC_STEPS) + 1 << DEVICE_SOC_SHIFT
+    return 0

@@ -162,3 +162,16 @@ def test_wild_samples_harm_neither_the_history_nor_the_totals(tmp_path):
     assert totals == pytest.approx((0, 3 * 19 * 4 * CELL_V), rel=0.05)
     history.save()
     assert repr(History(made, tmp_path).view("a", DAY_S)) == repr(history.view("a", DAY_S))
+
+
+@pytest.mark.parametrize("raised_s", [START_S, START_S + 1000 * DAY_S])
+def test_an_alarm_that_no_cell_has_is_not_still_on(raised_s):
+    made = site(low_soc=0.7)
+    history = History(made)
+    made.step(frames(made, "b", 5.0, end_s=60))
+    made.watchers.tell([Event(raised_s, 0, "alarm_raised", "over_voltage")])
+    ended = {each.alarm: each.end_s is not None for each in history.episodes("b")}
+    assert ended == {"low_soc": False, "over_voltage": True}
+    for cell in range(4):
+        made.reset(cell)
+    assert all(each.end_s is not None for each in history.episodes("b"))

@@ -1,5 +1,6 @@
 import json
 import re
+from datetime import UTC, datetime
 
 import jinja2
 import pytest
@@ -8,6 +9,8 @@ from bms_service.outputs.home_assistant import STATE_LEVEL, battery_discovery, c
 from bms_service.outputs.payloads import cell_states, event_messages, pack_states
 from bms_service.pipeline.results import CHOICES, NUMBERS, Event
 from tests.outputs.site import LONG_AFTER_S, MARKUP, add_pack, new_pipeline
+from tests.outputs.test_http import exposition, series
+from tests.pipeline.ledger import test_ledger as ledger
 
 
 def parsed(messages):
@@ -64,6 +67,9 @@ def entities(pipeline):
     """What Home Assistant would show: each entity's state, by its device's name and its own."""
     topics, shown = states(pipeline, STATE_LEVEL), {}
     templates = jinja2.Environment(undefined=jinja2.StrictUndefined)
+    templates.filters["timestamp_utc"] = lambda time_s: datetime.fromtimestamp(
+        time_s, UTC
+    ).isoformat()
 
     def value(source, topic):
         if topic == "site/bms/status":
@@ -100,6 +106,27 @@ def test_home_assistants_templates_read_the_real_states(pipeline):
     assert shown["van 1", "State of charge"] == shown["van", "Voltage"] == "unavailable"
     assert shown["van 1", "Alarm"] == "ON"
     assert float(shown["van 1", "Cycles"]) == 0
+
+
+def test_a_standing_warning_does_not_mask_a_critical_alarm():
+    pipeline = new_pipeline(low_soc=0.9)
+    add_pack(pipeline, "van", "1")
+    before = entities(pipeline)
+    add_pack(pipeline, "van", "1", temperature_c=70, time_s=120)
+    for shown, critical in (before, "OFF"), (entities(pipeline), "ON"):
+        assert (shown["van", "Alarm"], shown["van", "Critical alarm"]) == ("ON", critical)
+
+
+def test_the_ledgers_figures_reach_home_assistant_and_the_metrics():
+    pipeline = ledger.pipeline()
+    pipeline.step(ledger.samples_of(ledger.until(ledger.days(), 6, 2)))
+    shown = entities(pipeline)
+    assert float(shown["a", "Lowest charge ahead"]) == pytest.approx(58, abs=3)
+    assert float(shown["a", "Device's past error"]) == pytest.approx(8, abs=1)
+    dawn = datetime.fromisoformat(shown["a", "Time of the lowest charge"])
+    assert dawn.timestamp() == pytest.approx(ledger.DUSK_S + 6.58 * 86400, abs=3600)
+    found = series(exposition(pipeline))
+    assert found["bms_pack_consumed_coulombs", "a"] == pytest.approx(6 * 3600, rel=0.1)
 
 
 def test_the_totals_fit_the_energy_dashboard(pipeline):

@@ -64,3 +64,14 @@ def test_a_profile_that_version_1_learned_wrongly_gives_way():
     assert rows["capacity_ah"][-1, 0] == pytest.approx(plant.RATED_AH, rel=0.15)
     assert rows["soh_high"][-1, 0] > 0.95
     assert "low_soh" not in plant.alarms(rows[-1])
+
+
+def test_the_last_checkpoint_of_an_older_format_is_kept(tmp_path):
+    folder = shutil.copytree(SAMPLES[0], tmp_path / "copy")
+    (old,) = (folder / "state").glob("checkpoint-*.sqlite")
+    content = old.read_bytes()
+    for _ in range(4):
+        with Store(folder / "state", pipeline_for(folder)) as store:
+            store.checkpoint()
+    assert not old.exists()
+    assert [kept.read_bytes() for kept in (folder / "state").glob("*.kept")] == [content]

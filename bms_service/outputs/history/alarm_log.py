@@ -1,6 +1,7 @@
 """Past alarms. One that is raised on several cells of a pack, or again soon, is one episode."""
 
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from bms_service.pipeline.results import Event
@@ -61,14 +62,20 @@ class AlarmLog:
             return
         self.changed.add(episode)
 
-    def end_all_but(self, pack: str, alarms: Collection[str], time_s: float) -> None:
-        """A cell that is reset or removed loses its alarms with no event."""
+    def reconcile(self, pack: str, active: Callable[[str], set[str]], time_s: float) -> None:
+        """End what no event will, as after a reset. `active` gives the cells that have an alarm."""
         for alarm, episodes in self._episodes.get(pack, {}).items():
-            if episodes and episodes[-1].end_s is None and alarm not in alarms:
-                episode = episodes[-1]
-                if time_s >= episode.start_s:
-                    episode.end_s, episode.active = time_s, set()
+            for episode in (each for each in episodes if each.end_s is None):
+                if not episode.active <= (cells := active(alarm)):
+                    episode.active &= cells
+                    if not episode.active:
+                        episode.end_s = max(time_s, episode.start_s)
                     self.changed.add(episode)
+
+    def newest_start_s(self, pack: str) -> float:
+        """Of the episodes that go on."""
+        episodes = (each for its in self._episodes.get(pack, {}).values() for each in its)
+        return max((each.start_s for each in episodes if each.end_s is None), default=-math.inf)
 
 
 def _covers(episode: Episode, time_s: float) -> bool:

@@ -9,6 +9,7 @@ import json
 import logging
 import math
 import sqlite3
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ SAVE_EVERY_S = 900.0
 KEPT_EPISODES = 100
 """Of each alarm of each pack, so that a frequent alarm pushes out no rare one."""
 _SHOWN_EPISODES = 200
+_TIME = FIELDS.index("time_s")
 
 
 class History(Watcher):
@@ -48,13 +50,21 @@ class History(Watcher):
         for name, summary in zip(names, summaries, strict=True):
             if not math.isnan(summary["soc"]):
                 self._unsaved.update((*key, name) for key in self._of(name).add(summary))
-                active = alarm_names(int(summary["alarms"]))
-                self._alarms.end_all_but(name, active, float(summary["time_s"]))
+                # A recovery shows again the time before the alarms that were saved.
+                if summary["time_s"] >= self._alarms.newest_start_s(name) > -math.inf:
+                    self._reconcile(name)
 
     def events(self, events: Sequence[Event]) -> None:
         for event in events:
             if self._pipeline.watchers.follows(self._pipeline.roster.names[event.cell][0]):
                 self._alarms.add(event)
+
+    def episodes(self, name: str) -> list[Episode]:
+        """A pack's or a bank's alarms: those that go on, and then the newest first."""
+        packs = self._pipeline.batteries.banks.get(name, (name,))
+        for pack in packs:
+            self._reconcile(pack)
+        return self._alarms.of(packs)
 
     def view(self, name: str, span_s: float) -> dict[str, Any]:
         """What the page draws of a pack or a bank, up to the present of the battery's own clock."""
@@ -62,18 +72,17 @@ class History(Watcher):
         period_s = next((p for p, count in RINGS.items() if span_s <= p * count), DAY_S)
         series = self._series.get(name) or Series()
         packs = self._pipeline.batteries.banks.get(name, (name,))
+        days = series.between(end_s - DAY_S * RINGS[DAY_S], end_s, DAY_S)
         return {
             "kept": any(map(self._pipeline.watchers.follows, packs)),
             "end_s": end_s,
             "period_s": period_s,
+            "dates": [time.strftime("%Y-%m-%d", time.localtime(s)) for s in days[:, _TIME]],
             "points": _columns(series.between(end_s - span_s, end_s, period_s), FIELDS),
-            "days": _columns(
-                series.between(end_s - DAY_S * RINGS[DAY_S], end_s, DAY_S),
-                ("time_s", "capacity_ah", "soh"),
-            ),
+            "days": _columns(days, ("time_s", "capacity_ah", "soh")),
             "alarms": [
                 vars(episode) | {"cells": sorted(episode.cells), "active": None}
-                for episode in self._alarms.of(packs)[:_SHOWN_EPISODES]
+                for episode in self.episodes(name)[:_SHOWN_EPISODES]
             ],
         }
 
@@ -91,6 +100,17 @@ class History(Watcher):
                 self._saved(await asyncio.to_thread(self._write, rows), rows, keys)
         finally:
             self.save()
+
+    def _reconcile(self, pack: str) -> None:
+        roster = self._pipeline.roster
+        cells = self._pipeline.estimates(roster.packs.get(pack, []))
+        masks = {roster.names[n][1]: mask for n, mask in cells[["cell", "alarms"]].tolist()}
+        now_s = np.nanmax(cells["time_s"], initial=-math.inf)
+        self._alarms.reconcile(
+            pack,
+            lambda alarm: {cell for cell, mask in masks.items() if alarm in alarm_names(mask)},
+            float(now_s),
+        )
 
     def _of(self, name: str) -> Series:
         return self._series.get(name) or self._series.setdefault(name, Series())

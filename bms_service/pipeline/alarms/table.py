@@ -83,6 +83,9 @@ ALARMS = (
     Alarm("profile_mismatch", "warning", 0, 0, 0,
           "The readings do not fit the battery that is configured. Check profile (the "
           "chemistry), cells_in_series, and that capacity_ah is in Ah and not mAh.", True),
+    Alarm("full_charge_due", "info", 0, 0, 0,
+          "The battery has not been full for a long time. Charge it fully: that balances its "
+          "cells, keeps lead-acid from sulphating, and makes the figures exact again."),
 )
 # fmt: on
 

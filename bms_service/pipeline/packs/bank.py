@@ -34,17 +34,20 @@ def describe_bank(packs: Table, banks: Table, row: int) -> None:
 @kernel
 def _take_health(packs: Table, bank: Record) -> None:
     """Health lasts, so a pack that has dropped out still has its part."""
-    deliverable_ah = rated_ah = 0.0
+    deliverable_ah = low_ah = high_ah = rated_ah = 0.0
     lowest_soh = math.inf
     for pack in packs:
         bank.alarms |= pack.alarms
         if not math.isnan(pack.soc):
             deliverable_ah += pack.soh * pack.rated_ah
+            low_ah += pack.soh_low * pack.rated_ah
+            high_ah += pack.soh_high * pack.rated_ah
             rated_ah += pack.rated_ah
         if pack.soh < lowest_soh:
             lowest_soh, bank.weakest_cell = pack.soh, pack.weakest_cell
     if rated_ah > 0:
         bank.soh, bank.rated_ah = deliverable_ah / rated_ah, rated_ah
+        bank.soh_low, bank.soh_high = low_ah / rated_ah, high_ah / rated_ah
 
 
 @kernel

@@ -12,7 +12,7 @@ A pack's archive holds these in its header, each total as [charged_wh, discharge
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.packs.bank import describe_bank
 from bms_service.pipeline.packs.string import describe_string
 from bms_service.pipeline.results import Summaries, blank_packs
+from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.state.tables import CellTables
 from bms_service.telemetry.roster import Roster
 
@@ -72,13 +73,17 @@ class Batteries:
         """What the cell is taken to be."""
         setup = self._tables.setup_of[number]
         told = {key: setup.identity[key] for key in ("chemistry", "capacity_ah", "cells_in_series")}
+        told["cut_off_v"] = cast(float, setup.identity["empty_v"]) * setup.settings.cells_in_series
         return told | {"origin": setup.origin, "reserve_soc": setup.settings.reserve_soc}
+
+    def settings(self, number: int) -> CellSettings:
+        return self._tables.setup_of[number].settings
 
     def summaries(self, names: Sequence[str]) -> Summaries:
         summaries = blank_packs(len(names))
         for row, name in enumerate(names):
             if name in self.banks:
-                describe_bank(self._strings(self.banks[name]), summaries, row)
+                describe_bank(self.strings(self.banks[name]), summaries, row)
                 summary = summaries[row]
                 summary["charged_wh"], summary["discharged_wh"] = self._bank_totals(name)
             else:
@@ -87,7 +92,7 @@ class Batteries:
 
     def counted_packs(self, bank: str) -> dict[str, bool]:
         """Which of a bank's packs are in its figures now."""
-        packs = self._strings(self.banks[bank])
+        packs = self.strings(self.banks[bank])
         describe_bank(packs, blank_packs(1), 0)
         return dict(zip(self.banks[bank], packs["counted"].tolist(), strict=True))
 
@@ -116,11 +121,11 @@ class Batteries:
             past.unused_inputs.discard(number)
 
     def stored(self) -> list[str]:
-        """The packs with cells, and those without that have a share in a bank's totals."""
+        """The packs with cells, and those without that have totals."""
         gone = [
             pack
             for pack, past in self._past.items()
-            if pack not in self._roster.packs and (past.bank_base_wh or pack in self._banks_of)
+            if pack not in self._roster.packs and past.removed_wh.any()
         ]
         return [*self._roster.packs, *gone]
 
@@ -171,7 +176,8 @@ class Batteries:
             summary["discharged_wh"] += past.removed_wh[1]
         return numbers[:count]
 
-    def _strings(self, packs: Sequence[str]) -> Summaries:
+    def strings(self, packs: Sequence[str]) -> Summaries:
+        """The summaries of packs, even of one that a bank's name hides."""
         summaries = blank_packs(len(packs))
         for row, pack in enumerate(packs):
             self._describe(pack, summaries, row)

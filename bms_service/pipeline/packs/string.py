@@ -179,7 +179,7 @@ def _take_charge(cells: Table, members: Numbers, blind: bool, pack: Record) -> N
 
 @kernel
 def _take_health(cells: Table, members: Numbers, pack: Record) -> None:
-    smallest_ah = weakest_ah = deliverable_ah = math.inf
+    smallest_ah = weakest_ah = deliverable_ah = low_ah = high_ah = math.inf
     measured = has_soh = True
     compared, near_full = 0, False
     for number in members:
@@ -190,6 +190,8 @@ def _take_health(cells: Table, members: Numbers, pack: Record) -> None:
         near_full |= cell.belief.soc > NEAR_FULL_SOC
         smallest_ah = min(smallest_ah, _capacity_ah(cell))
         deliverable_ah = min(deliverable_ah, cell.ageing.soh * cell.rated_ah)
+        low_ah = min(low_ah, cell.ageing.soh_low * cell.rated_ah)
+        high_ah = min(high_ah, cell.ageing.soh_high * cell.rated_ah)
         presumed_ah = presumed_capacity_ah(cell)
         compared += not math.isnan(presumed_ah)
         if presumed_ah < weakest_ah:
@@ -199,7 +201,9 @@ def _take_health(cells: Table, members: Numbers, pack: Record) -> None:
     if measured:  # Until then it would be the rating, and look measured.
         pack.capacity_ah = pack.usable_ah
     if has_soh:
-        pack.soh = deliverable_ah * pack.usable_ah / (smallest_ah * pack.rated_ah)
+        per_ah = pack.usable_ah / (smallest_ah * pack.rated_ah)
+        pack.soh, pack.soh_low = deliverable_ah * per_ah, low_ah * per_ah
+        pack.soh_high = high_ah * per_ah
     if not math.isnan(pack.imbalance_ratio) and (measured or near_full or len(members) == 1):
         pack.balancing_gain_ah = max(smallest_ah - pack.usable_ah, 0.0)
 

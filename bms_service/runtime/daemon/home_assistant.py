@@ -7,7 +7,12 @@ from itertools import chain, islice
 
 import numpy as np
 
-from bms_service.outputs.home_assistant import STATE_LEVEL, battery_discovery, cell_discovery
+from bms_service.outputs.home_assistant import (
+    EXPIRES_S,
+    STATE_LEVEL,
+    battery_discovery,
+    cell_discovery,
+)
 from bms_service.outputs.payloads import cell_states, pack_states
 from bms_service.pipeline.core import Pipeline
 from bms_service.runtime.mqtt.connection import Link
@@ -26,6 +31,7 @@ class HomeAssistant:
         self._changed: set[str] = set()
         self._urgent: set[str] = set()
         self._due_s = 0.0
+        self._all_due_s = time.monotonic() + EXPIRES_S / 3
         self._discovered = 0
         self._removed: set[int] = set()
 
@@ -40,6 +46,9 @@ class HomeAssistant:
             await asyncio.sleep(_TICK_S)
             await self._send_discovery(link)
             packs, self._urgent = self._urgent, set()
+            if time.monotonic() >= self._all_due_s:  # So that no entity expires while we run.
+                self._all_due_s = time.monotonic() + EXPIRES_S / 3
+                packs.update(self._roster.packs)
             if self._changed and time.monotonic() >= self._due_s:
                 self._due_s = time.monotonic() + INTERVAL_S
                 packs, self._changed = packs | self._changed, set()

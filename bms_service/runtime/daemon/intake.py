@@ -6,7 +6,7 @@ import time
 
 from bms_service.outputs import home_assistant
 from bms_service.runtime.config import Config
-from bms_service.runtime.daemon.commands import addressee, command_filter, parse_command
+from bms_service.runtime.daemon.commands import addressee, command_filters, parse_commands
 from bms_service.runtime.daemon.publisher import Publisher
 from bms_service.runtime.mqtt.message import Message
 from bms_service.runtime.quiet_log import QuietLog
@@ -21,6 +21,7 @@ from bms_service.telemetry.wire.decoder import Decoder
 
 _BATCH_BYTES = 1 << 18
 """Of payloads decoded before a step: it bounds the memory that large frames take."""
+_EXCUSED_S = 600.0  # After a longer stop, the stored figures are old whoever is to blame.
 
 
 class Reception(abc.ABC):
@@ -43,7 +44,7 @@ class Reception(abc.ABC):
     def subscriptions(self) -> list[str]:
         topics = self.decoder.subscriptions()
         if self._settings.commands:
-            topics = [*topics, command_filter(self._settings.prefix)]
+            topics = [*topics, *command_filters(self._settings.prefix)]
         if self._settings.home_assistant:
             topics = [*topics, home_assistant.STATUS_TOPIC]
         return topics
@@ -113,17 +114,20 @@ class Reception(abc.ABC):
             self._command(message, name)
         return True
 
-    def _command(self, message: Message, name: tuple[str, str]) -> None:
+    def _command(self, message: Message, name: list[str]) -> None:
         try:
-            command = parse_command(message, name, self.decoder.roster)
+            commands = parse_commands(message, name, self.decoder.roster)
         except ValueError as error:
             self._quiet.say(
                 "bad command", f"ignored the command on {message.topic[:300]!r}: {error}"
             )
             return
-        if message.dup and command in self._recent.commands:
+        if message.dup:
+            commands = [each for each in commands if each not in self._recent.commands]
+        if not commands:
             return
-        self._obey(command)
+        for command in commands:
+            self._obey(command)
         done = "reset" if command.soc is None else f"SoC set to {command.soc}"
         if command.remove:
             done = "removed"
@@ -142,11 +146,15 @@ class Intake(Reception):
         self._has_connected = False
 
     def tick(self, now_s: float, connected: bool) -> None:
-        """Also marks the cells that have fallen silent, which none can do while we are away."""
+        """Also marks the cells that have fallen silent. A short absence of ours is not theirs."""
         super().tick(now_s, connected)
         if self._listening_since_s is None or (connected and not self._has_connected):
             self._listening_since_s, self._has_connected = time.time(), connected
-        self._publisher.announce(self._pipeline.expire(now_s, self._listening_since_s))
+        events = self._pipeline.expire(now_s, self._listening_since_s)
+        events += self._pipeline.expire(now_s - _EXCUSED_S)
+        for event in events:
+            self._store.record(Command(event.cell, None, stale=True))
+        self._publisher.announce(events)
 
     def _process(self, samples: Samples) -> None:
         stepped = self._pipeline.step(samples, self._publisher.wants_every_sample)

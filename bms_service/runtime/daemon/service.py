@@ -31,12 +31,11 @@ from bms_service.runtime.listeners import HTTP_FIX, http_server, listen
 from bms_service.runtime.mqtt.embedded_broker import embedded_broker
 from bms_service.runtime.mqtt.session import Session
 from bms_service.runtime.mqtt.settings import Address, MqttSettings
+from bms_service.runtime.pipelines import new_pipeline, recipe_of
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.tasks import first_of
 from bms_service.storage.session_file import SessionFile
 from bms_service.storage.store import SYNC_S, Store
-from bms_service.telemetry.rejections import Rejections
-from bms_service.telemetry.roster import Roster
 
 log = logging.getLogger(__name__)
 
@@ -83,9 +82,8 @@ def _opened(config: Config) -> Iterator["_Service"]:
     """What can fail quickly is tried first. The state is restored if the kernels are compiled."""
     config.mqtt.credentials()
     config.mqtt.tls_context()
-    roster = Roster(config.max_cells)
-    pipeline = Pipeline(config.settings_for, roster, Rejections(), banks=config.bank_packs)
-    store = Store(config.state_dir or default_state_dir(), pipeline, config.journal_mb)
+    pipeline, folder = new_pipeline(config), config.state_dir or default_state_dir()
+    store = Store(folder, pipeline, config.journal_mb, recipe_of(config))
     with contextlib.closing(store):
         store.lock()
         listen(config.http, HTTP_FIX).close()

@@ -29,7 +29,7 @@ class Share:
     def __init__(self, config: Config, rejections: Rejections) -> None:
         self._mqtt = config.mqtt
         self._roster = Roster(config.max_cells)
-        self.pipeline = Pipeline(config.settings_for, self._roster, rejections)
+        self.pipeline = Pipeline(config.settings_for, self._roster, rejections, ledger=True)
         self._every_sample = config.mqtt.publish_interval_s == 0 and config.mqtt.cell_topics
         self._packs: dict[str, tuple[int, StoredPack]] = {}
         self._rows: list[tuple[Any, ...]] = []

@@ -20,6 +20,7 @@ from bms_service.pipeline.results import Estimates, Event
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.compiling import compilation_announced
 from bms_service.runtime.config import Config
+from bms_service.runtime.pipelines import new_pipeline
 from bms_service.runtime.replay.score import Score
 from bms_service.storage.journal import Command, is_journal, read_entries
 from bms_service.storage.recovery import obey
@@ -28,6 +29,9 @@ from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
 from bms_service.telemetry.samples import SAMPLE, Samples
 from bms_service.telemetry.wire.decoder import Decoder
+
+DATES_FROM_S = 1e9
+"""Earlier times count from a logger's start."""
 
 Watcher: TypeAlias = Callable[[Estimates, NDArray[np.float64] | None], object]
 """Takes each batch's estimates, one for each accepted sample, and their `soc_ref`."""
@@ -66,12 +70,7 @@ class Replayed(NamedTuple):
 @contextlib.contextmanager
 def open_pipeline(config: Config) -> Iterator[Pipeline]:
     with compilation_announced():
-        pipeline = Pipeline(
-            config.settings_for,
-            Roster(config.max_cells),
-            Rejections(),
-            banks=config.bank_packs,
-        )
+        pipeline = new_pipeline(config)
         for settings in config.every_setting():
             pipeline.prepare(settings)
         yield pipeline
@@ -109,6 +108,22 @@ def _read_journals(
             else:
                 account.totals.add(entry)
                 yield FileBatch(entry, None)
+
+
+def after_stored(
+    batches: Iterable[FileBatch | Command], pipeline: Pipeline
+) -> Iterator[FileBatch | Command]:
+    """Without the dated samples from before each cell's stored state, which would undo it."""
+    estimates, stored_s = pipeline.estimates(), np.full(len(pipeline.roster) + 1, np.nan)
+    stored_s[estimates["cell"]] = estimates["time_s"]
+    for batch in batches:
+        if isinstance(batch, FileBatch):
+            time_s, cells = batch.samples["time_s"], batch.samples["cell"]
+            old = (time_s > DATES_FROM_S) & (time_s <= stored_s.take(cells, mode="clip"))
+            if count := int(old.sum()):
+                pipeline.rejections.add("duplicate", "the stored state is from a later time", count)
+                batch = batch.take(~old)
+        yield batch
 
 
 def replay(

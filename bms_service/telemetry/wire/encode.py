@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import orjson
 
 from bms_service.telemetry.roster import Roster
-from bms_service.telemetry.samples import CLIPPED, Samples
+from bms_service.telemetry.samples import CLIPPED, DEVICE_SOC_SHIFT, DEVICE_SOC_STEPS, Samples
 
 
 def encode_samples(
@@ -19,4 +19,6 @@ def encode_samples(
             message["temperature_c"] = temperature_c
         if flags & CLIPPED:
             message["clipped"] = True
+        if device := flags >> DEVICE_SOC_SHIFT:
+            message["device_soc"] = (device - 1) / DEVICE_SOC_STEPS
         yield f"{prefix}/{pack}/{name}/telemetry", orjson.dumps(message)

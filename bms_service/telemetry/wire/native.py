@@ -9,7 +9,7 @@ from array import array
 from typing import Any
 
 from bms_service.telemetry.roster import Refused
-from bms_service.telemetry.samples import CLIPPED, SAMPLE, UNTIMED
+from bms_service.telemetry.samples import CLIPPED, SAMPLE, UNTIMED, device_soc_flags
 from bms_service.telemetry.sink import Sink, pack_sample
 from bms_service.telemetry.times import MILLISECONDS_FROM, parse_time
 from bms_service.telemetry.wire.payload import parse
@@ -109,6 +109,8 @@ def _shared_fields(message: Any, arrival_s: float, flags: int) -> tuple[float, f
         temperature_c = _temperature(temperature_c, math.nan)
     if "clipped" in message and message["clipped"] is True:
         flags |= CLIPPED
+    if "device_soc" in message:
+        flags |= device_soc_flags(message["device_soc"])
     return time_s, current_a, temperature_c, flags
 
 

@@ -194,14 +194,24 @@ def test_a_read_only_directory_is_loaded_and_raises_an_alarm(service, client):
     assert len(list(daemon.state.iterdir())) == 1 and "Permission denied" in daemon.log
 
 
-def test_only_silence_while_it_listens_makes_a_cell_stale(mosquitto, service, client):
+@pytest.mark.parametrize(("away_s", "status"), [(100, "ok"), (5 * 3600, "stale")])
+def test_only_a_short_stop_excuses_a_cells_silence(mosquitto, service, client, away_s, status):
     samples, daemon = simulated(400), service(mosquitto.url)
-    samples["arrival_s"] = samples["time_s"]  # Years ago.
+    samples["arrival_s"] = time.time() - away_s
     with Store(daemon.state, new_pipeline(CELLS)) as store:
         store.pipeline.step(samples)
         store.checkpoint()
     listener = client(mosquitto.port, "bms/#")
     daemon.start()
     daemon.wait(lambda: listener.payloads("bms/a/1/state"))
-    assert listener.objects("bms/a/1/state")[0]["status"] == "ok"
-    assert "stale" not in daemon.log
+    assert listener.objects("bms/a/1/state")[0]["status"] == status
+
+
+def test_a_stale_cell_stays_stale_through_a_kill_and_a_stop(mosquitto, service, client):
+    daemon, listener = service(mosquitto.url).start(), client(mosquitto.port, "bms/a/1/state")
+    listener.publish(as_messages(simulated(40)))
+    daemon.wait(lambda: [s for s in listener.objects("bms/a/1/state") if s["status"] == "stale"])
+    for end in (daemon.kill, daemon.stop):
+        end()
+        daemon.start()
+        assert {cell["status"] for cell in json.loads(daemon.get("/api/cells")[1])} == {"stale"}

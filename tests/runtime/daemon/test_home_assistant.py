@@ -1,4 +1,5 @@
 import asyncio
+import json
 
 from bms_service.runtime.daemon import home_assistant
 from bms_service.runtime.mqtt.settings import MqttSettings
@@ -36,3 +37,19 @@ def test_a_fast_source_is_slowed_but_an_alarm_is_not(monkeypatch):
 
     topics = [f"bms/{device}/home_assistant" for device in ("b/1", "b", "house")]
     assert asyncio.run(run()) == {0: topics, 50: topics}
+
+
+def test_a_silent_battery_is_repeated_before_its_entities_expire(monkeypatch):
+    monkeypatch.setattr(home_assistant, "_TICK_S", 0)
+    monkeypatch.setattr(home_assistant, "EXPIRES_S", 0.03)
+    made, link = site(), Link()
+    made.step(frames(made, "b", 5.0))
+
+    async def run():
+        task = asyncio.create_task(home_assistant.HomeAssistant(MqttSettings(), made).publish(link))
+        while [topic for topic, _ in link].count("bms/b/home_assistant") < 5:
+            await asyncio.sleep(0.01)
+        task.cancel()
+        return {json.loads(config)["components"]["soc"]["expire_after"] for _, config in link[:5]}
+
+    assert asyncio.run(asyncio.wait_for(run(), 60)) == {900}

@@ -101,6 +101,21 @@ def test_commands_are_checked_obeyed_and_survive_a_kill(mosquitto, service, clie
     assert service(mosquitto.url).start().cells() == by_name(expected)
 
 
+def test_a_packs_command_reaches_all_its_cells(mosquitto, service, client):
+    samples, bridge = simulated(440), client(mosquitto.port)
+    daemon = service(mosquitto.url, "commands = true").start()
+    commands = [("bms/a/set", '{"soc": 0.5}'), ("bms/nobody/set", '{"reset": true}')]
+    bridge.publish([*as_messages(samples[:400]), *commands, *as_messages(samples[400:])])
+    expected = new_pipeline(uninterrupted(samples))
+    expected.step(samples[:400])
+    expected.set_soc(0, 0.5)
+    expected.set_soc(1, 0.5)
+    expected.step(samples[400:])
+    assert daemon.reaches(samples) == by_name(expected) != uninterrupted(samples)
+    bridge.publish([("bms/b/set", '{"remove": true}')])
+    daemon.wait(lambda: set(daemon.cells()) == {("a", "1"), ("a", "2")})
+
+
 def test_events_and_home_assistant(mosquitto, service, client):
     daemon = service(mosquitto.url, "home_assistant = true\ncell_topics = false").start()
     watcher = client(mosquitto.port, "bms/hot/#", "homeassistant/device/#")

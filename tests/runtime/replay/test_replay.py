@@ -103,6 +103,23 @@ def test_a_file_that_the_state_already_holds_is_refused(log, tmp_path):
     assert sorted((tmp_path / "state").glob("*.sqlite")) == stored
 
 
+def test_an_older_log_changes_nothing_and_an_overlap_counts_once(tmp_path):
+    now, state, out = 1_770_000_000, tmp_path / "state", tmp_path / "out.csv"
+
+    def import_log(first, last):
+        rows = [f"{now + second},3.8,1.0\n" for second in range(first, last)]
+        (tmp_path / "log.csv").write_text("time_s,voltage_v,current_a\n" + "".join(rows))
+        replay(tmp_path / "log.csv", capacity_ah=3, state_dir=state, out=out)
+
+    import_log(0, 5000)
+    stored = sorted(state.glob("checkpoint*"))
+    with pytest.raises(UserError, match="or a later log"):
+        import_log(-30_000_000, -29_999_000)
+    assert sorted(state.glob("checkpoint*")) == stored
+    import_log(1000, 5100)
+    assert [float(row["time_s"]) - now for row in rows_of(out)] == list(range(5000, 5100))
+
+
 def test_nothing_is_stored_without_the_flag(log, tmp_path):
     config = tmp_path / "bms.toml"
     config.write_text('state_dir = "state"\n')
