@@ -35,7 +35,7 @@ def ina219(
     broker: BrokerOption = None,
     config: ConfigOption = None,
 ) -> None:
-    """Read INA219 sensors over I2C and publish their means, until Ctrl-C."""
+    """Publish the means of INA219, INA226, INA228 or INA3221 sensors on I2C, until Ctrl-C."""
     from bms_service.runtime.config import load_config
     from bms_service.runtime.ina219 import sensor as chips
     from bms_service.runtime.ina219.bridge import Bridge
@@ -48,7 +48,7 @@ def ina219(
     settings = load_config(config, broker=broker).mqtt
     i2c = chips.open_bus(bus)
     sensors = {
-        cell: chips.Sensor(i2c, address, shunt_ohm, invert_current)
+        cell: chips.I2cSensor(i2c, address, shunt_ohm, invert_current)
         for cell, address in addresses.items()
     }
     bridge = Bridge(settings, pack, sensors, period_s)
@@ -65,7 +65,7 @@ def _addresses(sensors: list[str], pack: str) -> dict[str, int]:
         except ValueError:
             address = -1
         if address not in _ADDRESSES:
-            raise UserError(f"--sensor {text}: an INA219's address is from 0x40 to 0x4f")
+            raise UserError(f"--sensor {text}: these chips' address is from 0x40 to 0x4f")
         cell = cell or f"{address:#x}"
         try:
             Roster().enrol(pack, cell)

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 import orjson
 
 from bms_service.errors import UserError
-from bms_service.runtime.ina219.sensor import POLL_S, Sensor
+from bms_service.runtime.ina219.chips import POLL_S
+from bms_service.runtime.ina219.sensor import I2cSensor
 from bms_service.runtime.mqtt.connection import Backoff, BrokerError, Link, connect
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.tasks import first_of
@@ -25,13 +26,11 @@ _PARTING_S = 1.0
 
 class Bridge:
     def __init__(
-        self, settings: MqttSettings, pack: str, sensors: Mapping[str, Sensor], period_s: float
+        self, settings: MqttSettings, pack: str, sensors: Mapping[str, I2cSensor], period_s: float
     ) -> None:
         """`sensors` is by cell name."""
         self._settings, self._period_s = settings, period_s
-        self._sensors = {
-            f"{settings.prefix}/{pack}/{cell}/telemetry": sensor for cell, sensor in sensors.items()
-        }
+        self._sensors = {f"{settings.prefix}/{pack}/{cell}": each for cell, each in sensors.items()}
         self._kept: deque[tuple[str, bytes]] = deque(maxlen=KEPT_SAMPLES)
         self._unconfirmed: list[tuple[str, bytes]] = []
         self._measured = asyncio.Event()
@@ -66,8 +65,9 @@ class Bridge:
 
     def _keep(self, time_s: float) -> None:
         had_room = len(self._kept) < KEPT_SAMPLES
-        for topic, sensor in self._sensors.items():
-            if reading := sensor.take():
+        for start, sensor in self._sensors.items():
+            for suffix, reading in sensor.take().items():
+                topic = f"{start}{suffix}/telemetry"
                 message = {
                     "time": time_s,
                     "voltage_v": round(reading.voltage_v, 5),
