@@ -9,6 +9,7 @@ import math
 import re
 import sqlite3
 import statistics
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, islice, pairwise
@@ -150,7 +151,7 @@ class HistoryJoiner:
             fields = split_line(line, header.delimiter)
             try:
                 time_s = _seconds(fields[header.time], clock, dates)
-                name = " ".join(fields[n] for n in header.entity)
+                name = unicodedata.normalize("NFC", " ".join(fields[n] for n in header.entity))
                 values = {name or header.names[n]: fields[n] for n in header.values}
             except UserError:
                 raise

@@ -45,7 +45,7 @@ class Timeline:
         other_dates: Sequence[str],
     ) -> None:
         self.column, self._header, self._fields = column, header, fields
-        self._format = time_format
+        self._format, self._is_compact = time_format, False
         self._group = examples.groups(names)
         self._parts = self._find_parts(examples)
         self.label = " and ".join(repr(header.names[n]) for n in self._parts) or column.label
@@ -149,6 +149,8 @@ class Timeline:
         return []
 
     def _texts(self, grid: Grid, rows: NDArray[np.intp]) -> list[str]:
+        if self._is_compact:  # By the number, which a spreadsheet may have written with separators.
+            return [str(number).removesuffix(".0") for number in self._numbers(grid)[rows].tolist()]
         if not self._parts:
             return grid.texts(self.column.position, rows)
         parts = zip(*(grid.texts(position, rows) for position in self._parts), strict=True)
@@ -171,9 +173,9 @@ class Timeline:
             self._study_clock(examples, max(clocks) == 2)
         elif not np.isfinite(self._numbers(examples)).sum() > np.isfinite(self.times_s).sum() / 2:
             self.how = "as dates and times"
-        elif digits := _compact_format(self._numbers(examples), self.example):
+        elif digits := _compact_format(self._numbers(examples)):
             self._format, self.how = digits, "as the digits of a date and time"
-            self.dates = Dates([], digits)
+            self.dates, self._is_compact = Dates([], digits), True
             self.times_s = self._parse(examples)[0]
         elif column.unit:
             self.how = f"in {column.unit.name}"
@@ -298,12 +300,12 @@ def _are_clock_digits(values: Numbers) -> bool:
     return jumps > 1 and bool(np.all((values % 100 < 60) & (values // 100 % 100 < 60)))
 
 
-def _compact_format(values: Numbers, example: str) -> str | None:
+def _compact_format(values: Numbers) -> str | None:
     """For 20260314102030 and its like, which as Unix milliseconds would be in 2612 or the 1970s."""
     values = values[np.isfinite(values)]
     for low, high, digits in _COMPACT:
         if len(values) and _are_within(values, low, high) and np.mean(values % 100 < 60) > 0.98:
             with contextlib.suppress(ValueError):
-                Dates([], digits).seconds(example)
+                Dates([], digits).seconds(f"{values[0]:.0f}")
                 return digits
     return None

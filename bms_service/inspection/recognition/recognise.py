@@ -39,6 +39,8 @@ def recognise(
     passed_over = [
         (channel.name, "its name or its voltage is not a battery's") for channel in foreign
     ]
+    layouts = [each for each in layouts if not each.currents[0].topic.startswith(traffic.echoes)]
+    passed_over += [(topic, "the GX has it from this service") for topic in traffic.echoes]
     for layout in layouts[MOST_BATTERIES:][:1]:
         passed_over.append((layout.voltages[0].name, f"it is past the first {MOST_BATTERIES}"))
     layouts = layouts[:MOST_BATTERIES]

@@ -259,7 +259,7 @@ class _Draft:
             moved = "rose" if trend[1] > 0 else "fell"
             return trend[1] * flow > 0, f"{trend[0].name} {moved} meanwhile", True
         for word in surroundings.directions(self.nearby) if flow else ():
-            if len(set(word.texts)) == 1 and (state := surroundings.state_of(word)):
+            if len({*map(str.lower, word.texts)}) == 1 and (state := surroundings.state_of(word)):
                 return flow not in state, f"{word.name} says {word.texts[0]}", True
         source, current = self.source, self.layout.currents[0]
         if source.preset and not source.traits.sign_varies:
@@ -267,7 +267,7 @@ class _Draft:
         if current.meaning.direction == "charge":
             return True, f"by its name, {_UNSEEN}", False
         guess = "if the battery was discharging, which these readings do not show"
-        return current.typical < 0, guess, False
+        return current.typical * source.current_gain < 0, guess, False
 
     def _read_shunt(self, seen: LoadResponse | None) -> None:
         """ESPHome's ina219 gives the voltage beyond its shunt, and other chips have its topics."""

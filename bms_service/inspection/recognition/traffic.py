@@ -18,6 +18,7 @@ from bms_service.inspection.recognition.names import WORDS, Meaning, meaning_of,
 from bms_service.telemetry.roster import Refused
 from bms_service.telemetry.samples import RETAINED
 from bms_service.telemetry.sources.patterns import as_label, items_of
+from bms_service.telemetry.sources.presets import OWN_BATTERY_KEY, OWN_BATTERY_MARK
 from bms_service.telemetry.sources.readings import Quantity, document_of, written_number
 from bms_service.telemetry.sources.settings import Source
 from bms_service.telemetry.vocabulary import UNITS
@@ -183,6 +184,12 @@ class Traffic:
         self.channels = [channel for own in self.topics.values() for channel in own]
         self._annotate()
 
+    @functools.cached_property
+    def echoes(self) -> tuple[str, ...]:
+        """How the topics start of each battery that a Victron GX has from this service."""
+        marked = (c.topic for c in self.channels if c.texts[:1] == [OWN_BATTERY_MARK])
+        return tuple(topic.removesuffix(OWN_BATTERY_KEY) for topic in marked)
+
     def messages_on(self, wanted: Callable[[str], bool]) -> list[Recorded]:
         places = (n for topic, own in self._places.items() if wanted(topic) for n in own)
         return [self.messages[n] for n in sorted(places)]
@@ -260,7 +267,8 @@ def _document(payload: bytes) -> Any:
 def _is_ours(topic: str, document: Any) -> bool:
     if topic.endswith("/telemetry") and topic.count("/") in (2, 3):
         return isinstance(document, dict) and "current_a" in document
-    return isinstance(document, dict) and {"pack", "time_s"} <= document.keys()
+    keys = document.keys() if isinstance(document, dict) else set()
+    return keys >= {"pack", "time_s"} or OWN_BATTERY_KEY in keys
 
 
 def _label_keys(table: Any) -> list[str]:

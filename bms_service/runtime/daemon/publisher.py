@@ -12,6 +12,7 @@ from bms_service.pipeline.alarms.table import BY_NAME
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import Event, Stepped
 from bms_service.runtime.daemon.home_assistant import HomeAssistant
+from bms_service.runtime.daemon.victron import publish_to_victron
 from bms_service.runtime.mqtt.connection import Link
 from bms_service.runtime.mqtt.settings import MqttSettings
 from bms_service.runtime.quiet_log import QuietLog
@@ -79,10 +80,12 @@ class Publisher:
         self.changed(self._pipeline.estimates()["cell"].tolist())
 
     async def publish_states(self, link: Link) -> None:
+        senders = [self._at_interval(link)]
         if self._home_assistant:
-            await first_of(self._at_interval(link), self._home_assistant.publish(link))
-        else:
-            await self._at_interval(link)
+            senders.append(self._home_assistant.publish(link))
+        if self._settings.victron:
+            senders.append(publish_to_victron(link, self._pipeline, self._settings.prefix))
+        await first_of(*senders)
 
     async def _at_interval(self, link: Link) -> None:
         while True:

@@ -74,6 +74,7 @@ class MqttSettings(BaseModel):
     cell_topics: bool = True
     commands: bool = False
     home_assistant: bool = False
+    victron: bool = False
 
     @field_validator("broker")
     @classmethod

@@ -202,6 +202,12 @@ def _of_batteries(survey: Survey) -> Iterator[tuple[Finding, str]]:
         elif strings.pop(pack, 0) > 1:
             fix = "give each a source of its own, as `bms init` does"
             yield Finding("this pack takes its cells from more than one battery", fix), pack
+    for channel, pack in survey.packs_by_channel.items():
+        if channel.topic.startswith(survey.traffic.echoes):
+            yield (
+                Finding("this is the service's own estimate, back from the GX", "drop its source"),
+                pack,
+            )
     for channel in survey.site.unpaired:
         if channel not in survey.packs_by_channel:
             what = f"the configuration does not read the cells at {channel.name}, and no current "

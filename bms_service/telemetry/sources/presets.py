@@ -5,6 +5,9 @@ import tomllib
 from importlib import resources
 from typing import Any, NamedTuple
 
+OWN_BATTERY_KEY, OWN_BATTERY_MARK = "ConnectionInformation", "bms-service"
+"""A Victron GX publishes this beside a battery that we sent it, which must not be read back."""
+
 
 class Keepalive(NamedTuple):
     """For a device that publishes only while it is asked to, and only what changes."""

@@ -49,6 +49,7 @@ def test_dates_need_no_flag(tmp_path, spelling):
     ("header", "time"),
     [
         ("time", lambda r: f"{r.at:%T}"),
+        ("time", lambda r: f"{int(f'{r.at:%Y%m%d%H%M%S}'):,}"),
         ("time", lambda r: f"{r.at:%r}"),
         ("time", lambda r: f"{r.at + timedelta(hours=1):%I:%M:%S}"),
         ("time", lambda r: f"{r.at:%M:%S}.0"),

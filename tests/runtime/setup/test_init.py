@@ -128,6 +128,22 @@ def test_a_look_alike_under_a_steady_load(run, tmp_path, flags, answers, inverte
     assert ("UNPROVEN" in report.split("discharging?")[-1]) == ("UNPROVEN" in written) == unproven
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_daly_gets_one_sign_through_either_bridge(run, tmp_path, sign):
+    def write(now):
+        first = each("BMS01/Pack_Cells_Voltage/Cell_{}", now.cells) | {
+            "BMS01/Pack_Current": sign * now.a
+        }
+        return (
+            first
+            | each("daly_bms/cell_voltages/{}", now.cells)
+            | {"daly_bms/soc/current": sign * now.a}
+        )
+
+    _, config = run(write, "--capacity-ah", 100, steady=True)
+    assert [source.current_gain for source in config.sources] == [sign, sign]
+
+
 def test_one_flag_is_for_the_packs_that_it_can_be_true_of(run):
     def write(now):
         return jk(now) | shunt(52.7)(now) | {"toy/battery": {"volts": 4.0, "amps": 0.1}}

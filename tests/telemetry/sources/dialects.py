@@ -109,7 +109,7 @@ class Dialect:
         return self._under("sensor/ina226_{}/state", {"bus_voltage": v, "current": a})
 
     def _esphome_ina2xx(self, _, v, a, __):
-        return self._under("sensor/ina2xx_{}/state", {"bus_voltage": v, "current": a})
+        return self._under("sensor/ina228_{}/state", {"bus_voltage": v, "current": a})
 
     def _battery_emulator_2(self, *readings):
         return [(f"{topic}_2", payload) for topic, payload in self._battery_emulator(*readings)]
