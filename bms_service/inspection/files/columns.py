@@ -156,6 +156,16 @@ def named_columns(headers: Sequence[str], options: TableOptions) -> dict[str, li
     return {quantity: named for quantity, named in found.items() if named}
 
 
+def check_named(headers: Sequence[str], named: Sequence[tuple[str, str]]) -> None:
+    for name, wanted in named:
+        if not named_columns(headers, TableOptions(((name, wanted),))):
+            raise UserError(f"--column names {wanted!r}, but the columns are {quoted(headers)}.")
+
+
+def quoted(headers: Sequence[str]) -> str:
+    return ", ".join(repr(name[:60]) for name in headers[:30]) or "none"
+
+
 def parse_name(name: str) -> tuple[str, Unit | None]:
     """The quantity and unit in a name such as `current_ma`."""
     for quantity in UNITS:

@@ -206,17 +206,14 @@ def _headerless(lines: list[bytes], options: TableOptions) -> Header | None:
 
 
 def _check(header: Header, lines: list[bytes], options: TableOptions) -> None:
-    present = ", ".join(repr(name[:40]) for name in header.names[:30])
-    for name, wanted in options.columns:
-        if not columns.named_columns(header.names, TableOptions(((name, wanted),))):
-            raise UserError(f"--column names {wanted!r}, but the columns are {present}.")
+    columns.check_named(header.names, options.columns)
     found = {q[0]: header.columns(*q) for q in (["voltage"], CURRENTS, ["time"])}
     known = {quantity: group[0].position for quantity, group in found.items() if group}
     if options.period_s or header.format.period_s:
         known.setdefault("time", -1)
     if not (missing := [quantity for quantity in found if quantity not in known]):
         return
-    cause = f"found no {missing[0]} among the columns {present}."
+    cause = f"found no {missing[0]} among the columns {columns.quoted(header.names)}."
     if header.names[0] == "1":
         cause = f"it has no header: its first row is {as_text(lines[header.lines][:80])!r}."
     rows = _rows_below(lines, header.lines, header.delimiter, MAX_TITLE_LINES)

@@ -244,13 +244,16 @@ def _choose(entities: list[str], options: TableOptions) -> dict[int, Column]:
         columns.find_columns(entities, {}, "entities"),
         columns.named_columns(entities, options),
     )
+    columns.check_named(
+        entities, [pair for pair in options.columns if not pair[0].startswith("time")]
+    )
     found = {quantity: groups[0] for quantity, groups in ranked.items() if groups} | named
     net = [q for q in CURRENTS[1:3] if q in found] if found.keys() >= {*CURRENTS[1:3]} else []
     currents = [q for q in CURRENTS if q in named] or net or [q for q in CURRENTS if q in found][:1]
     for name, is_found in (("voltage", "voltage" in found), ("current", bool(currents))):
         if not is_found:
             raise UserError(
-                f"found no {name} among {', '.join(map(repr, entities[:20])) or 'its rows'}. "
+                f"found no {name} among its entities: {columns.quoted(entities)}. "
                 f"Give the file that has it as well, or name it with --column {name}=ENTITY."
             )
     voltages = found["voltage"]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.errors import UserError
+from bms_service.inspection import are_finite, rows_by_cell
 from bms_service.inspection.files.account import Account
 from bms_service.inspection.files.batch import FileBatch
 from bms_service.telemetry.samples import RETAINED, UNTIMED
@@ -74,8 +75,7 @@ def _by_cell(batch: FileBatch) -> Iterable[tuple[int, Columns]]:
     readings = [samples[name] for name in ("time_s", "voltage_v", "current_a", "temperature_c")]
     table = np.array([*readings, np.full(len(samples), np.nan) if soc_ref is None else soc_ref])
     usable = samples["flags"] & (RETAINED | UNTIMED) != RETAINED | UNTIMED
-    rows = np.flatnonzero(usable & (np.abs(table[:3]) < 1e100).all(axis=0))
-    rows = rows[np.argsort(samples["cell"][rows], kind="stable")]
-    cells, starts = np.unique(samples["cell"][rows], return_index=True)
-    parts = (table.take(own, axis=1) for own in np.split(rows, starts[1:]))
-    return zip(cells.tolist(), parts, strict=False)
+    usable &= are_finite(samples)
+    by_cell = rows_by_cell(samples["cell"][usable])
+    table = table.compress(usable, axis=1)
+    return ((cell, table.take(rows, axis=1)) for cell, rows in by_cell.items())

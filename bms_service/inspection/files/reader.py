@@ -15,7 +15,8 @@ from bms_service.errors import UserError
 from bms_service.inspection.files import recordings, reshape
 from bms_service.inspection.files.account import Account
 from bms_service.inspection.files.batch import FileBatch, OpenFile, Recorded
-from bms_service.inspection.files.history import HistoryJoiner, find_history
+from bms_service.inspection.files.header import find_header
+from bms_service.inspection.files.history import HistoryHeader, HistoryJoiner, find_history
 from bms_service.inspection.files.inputs import Input, find_inputs, named_errors
 from bms_service.inspection.files.logs import MAX_HELD_SAMPLES, gather
 from bms_service.inspection.files.options import Flags, TableOptions, Unclear
@@ -154,10 +155,7 @@ class _Reader:
             return None
         files = []
         for each in inputs:
-            try:
-                header = find_history(read_text(each.path).head, partial=True)
-            except UserError:
-                header = None
+            header = self._history_in(each)
             if not header:
                 return None
             files.append((header, read_blocks(each.path)))
@@ -166,6 +164,16 @@ class _Reader:
             return self._history(
                 name, HistoryJoiner(files, self.decoder.rejections, self.options, self.account)
             )
+
+    def _history_in(self, file: Input) -> HistoryHeader | None:
+        head = b""
+        try:
+            head = read_text(file.path).head
+            if not (header := find_history(head)):
+                find_header(head, self.options)
+            return header
+        except UserError:  # It is no whole table.
+            return find_history(head, partial=True)
 
     def _in_order(
         self, inputs: list[Input], skipped: list[UserError]

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from bms_service.inspection import Numbers
+from bms_service.inspection import Numbers, rows_by_cell
 from bms_service.inspection.diagnosis.sign import LoadResponse, response, response_to_steps, signed
 from bms_service.inspection.files.account import Account
 from bms_service.inspection.files.batch import (
@@ -154,8 +154,7 @@ def _by_mode(batches: Iterable[FileBatch], sign: int) -> Iterator[FileBatch]:
 def _by_runs(ahead: list[FileBatch], batches: Iterator[FileBatch]) -> Iterator[FileBatch]:
     while ahead:
         batch = FileBatch.join(ahead)
-        order = np.argsort(batch.samples["cell"], kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(batch.samples["cell"][order])) + 1):
+        for rows in rows_by_cell(batch.samples["cell"]).values():
             own = batch.samples[rows]
             batch.samples["current_a"][rows] = signed(own["current_a"], own["voltage_v"])
         yield batch

@@ -9,9 +9,10 @@ import numpy as np
 
 from bms_service.inspection import Numbers
 from bms_service.inspection.recognition.battery import Battery, Fact
-from bms_service.inspection.recognition.layout import Layout, shared_levels
+from bms_service.inspection.recognition.layout import Layout, place, shared_levels
 from bms_service.inspection.recognition.names import WORDS, is_foreign
 from bms_service.inspection.recognition.traffic import Channel
+from bms_service.telemetry.sources.settings import Source
 
 _SAME_VOLTAGE = 0.015
 _SAME_CURRENT = 0.08
@@ -88,10 +89,20 @@ def _in_series(one: Battery, other: Battery) -> bool:
     )
 
 
+def _as_cell(battery: Battery, pack: str) -> Source:
+    source, voltage = battery.source, battery.layout.voltages[0]
+    keys = source.given() | {"pack": pack, "cell": battery.name}
+    # A bridge that numbers its only chip would give every cell that number.
+    if voltage.topic not in source.topics("voltage") or voltage.path not in (
+        "",
+        *source.voltage_path,
+    ):
+        keys |= place("voltage", [voltage]) | place("current", battery.layout.currents)
+    return Source(**keys)
+
+
 def _joined(cells: list[Battery], name: str) -> Battery:
-    first, *others = (
-        cell.source.model_copy(update={"pack": name, "cell": cell.name}) for cell in cells
-    )
+    first, *others = (_as_cell(cell, name) for cell in cells)
     layout = Layout(
         [c.layout.voltages[0] for c in cells], [c.layout.currents[0] for c in cells], {}
     )

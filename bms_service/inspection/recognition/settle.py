@@ -1,7 +1,6 @@
 """From a battery's channels to a source that reads them right: units, sign, shunt and probe."""
 
 import re
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from bms_service.inspection.diagnosis import units
 from bms_service.inspection.diagnosis.readings import batteries_in_turn
 from bms_service.inspection.diagnosis.sign import CELL_V, LoadResponse, agreed, response
+from bms_service.inspection.files.batch import FileBatch, read_ahead
 from bms_service.inspection.recognition import scales, surroundings
 from bms_service.inspection.recognition.battery import Battery, Fact
 from bms_service.inspection.recognition.layout import Layout, aligned, place, same_digits, source_of
@@ -19,9 +19,7 @@ from bms_service.telemetry.samples import SAMPLE, Samples
 from bms_service.telemetry.sources.settings import Source
 from bms_service.telemetry.wire.decoder import Decoder
 
-_BLOCK_MESSAGES = 64
 _UNSEEN = "but these readings do not show it"
-_MOST_SAMPLES = 100_000
 _INA219_OHM, _INA219_MOST_A, _INA219_MOST_V = 0.1, 3.2, 26.0
 
 
@@ -165,15 +163,8 @@ class _Draft:
 
     def _samples(self, sources: list[Source]) -> tuple[Samples, Roster]:
         decoder = Decoder(Roster(), Rejections(), "\0", sources)
-        parts, count = [], 0
-        messages = iter(self.traffic.messages_on(decoder.reads))
-        while count < _MOST_SAMPLES and (block := list(islice(messages, _BLOCK_MESSAGES))):
-            for message in block:
-                decoder.feed(*message)
-            parts.append(decoder.take())
-            count += len(parts[-1])
-        decoder.finish()
-        return np.concatenate([*parts, decoder.take()]), decoder.roster
+        ahead = read_ahead(FileBatch(samples, None) for samples in self.traffic.decode(decoder))
+        return np.concatenate([np.zeros(0, SAMPLE), *(b.samples for b in ahead)]), decoder.roster
 
     def _decode(self, keys: dict[str, Any]) -> dict[str, Samples]:
         """Each cell's samples."""

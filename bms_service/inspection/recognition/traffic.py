@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import Any, NamedTuple
@@ -16,13 +16,13 @@ from bms_service.inspection.files.batch import Recorded
 from bms_service.inspection.recognition.discovery import Entity, entities
 from bms_service.inspection.recognition.names import WORDS, Meaning, meaning_of, tokens_of
 from bms_service.telemetry.roster import Refused
-from bms_service.telemetry.samples import RETAINED
+from bms_service.telemetry.samples import RETAINED, Samples
 from bms_service.telemetry.sources.patterns import as_label, items_of
 from bms_service.telemetry.sources.presets import OWN_BATTERY_KEY, OWN_BATTERY_MARK
 from bms_service.telemetry.sources.readings import Quantity, document_of, written_number
 from bms_service.telemetry.sources.settings import Source
 from bms_service.telemetry.vocabulary import UNITS
-from bms_service.telemetry.wire.decoder import MAX_TOPIC_LENGTH
+from bms_service.telemetry.wire.decoder import MAX_TOPIC_LENGTH, Decoder
 from bms_service.telemetry.wire.payload import MAX_PAYLOAD_BYTES
 
 # Enough to judge by, in bounded time and memory.
@@ -190,9 +190,14 @@ class Traffic:
         marked = (c.topic for c in self.channels if c.texts[:1] == [OWN_BATTERY_MARK])
         return tuple(topic.removesuffix(OWN_BATTERY_KEY) for topic in marked)
 
-    def messages_on(self, wanted: Callable[[str], bool]) -> list[Recorded]:
-        places = (n for topic, own in self._places.items() if wanted(topic) for n in own)
-        return [self.messages[n] for n in sorted(places)]
+    def decode(self, decoder: Decoder) -> Iterator[Samples]:
+        places = (n for topic, own in self._places.items() if decoder.reads(topic) for n in own)
+        for count, place in enumerate(sorted(places), 1):
+            decoder.feed(*self.messages[place])
+            if count % 64 == 0:
+                yield decoder.take()
+        decoder.finish()
+        yield decoder.take()
 
     def read_by(self, source: Source, name: str) -> dict[tuple[str, str], Channel]:
         """The channels from which a source takes one quantity, by pack and cell."""

@@ -83,10 +83,14 @@ def _owners(survey: Survey) -> dict[str, list[Source]]:
     """The mappings that each pack's samples come from."""
     owners = defaultdict(list)
     for source in (source for source in survey.sources if source.is_mapping):
-        matches = filter(None, map(Quantity(source, "voltage").topic.match, survey.traffic.topics))
-        for pack in dict.fromkeys(names.pack or source.pack_name for names in matches):
+        for pack in _packs_of(source, survey):
             owners[pack].append(source)
     return dict(owners)
+
+
+def _packs_of(source: Source, survey: Survey) -> set[str]:
+    matches = filter(None, map(Quantity(source, "voltage").topic.match, survey.traffic.topics))
+    return {names.pack or source.pack_name for names in matches}
 
 
 def _call_witness(group: CellGroup, battery: Battery, correction: float) -> None:
@@ -258,8 +262,7 @@ def _of_input(survey: Survey, packs: set[str]) -> Iterator[tuple[Finding, str]]:
 def _is_silent(source: Source, survey: Survey) -> bool:
     if source.current_for:
         return not any(c.live[1].size for c in survey.traffic.read_by(source, "current").values())
-    matches = filter(None, map(Quantity(source, "voltage").topic.match, survey.traffic.topics))
-    packs = {names.pack or source.pack_name for names in matches}
+    packs = _packs_of(source, survey)
     return not any(
         pack in packs and source.cell in (None, cell) for pack, cell in survey.roster.names
     )

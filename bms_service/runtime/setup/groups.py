@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bms_service.inspection import rows_by_cell
 from bms_service.inspection.diagnosis import units
 from bms_service.inspection.diagnosis.chemistry import Voltages, profile_of
 from bms_service.inspection.diagnosis.readings import CellReadings
@@ -78,9 +79,8 @@ def cell_groups(
         roster, [s for s in config.sources if not s.is_mapping], owners.__contains__
     )
     alike: dict[tuple[str, CellSettings], list[list[CellReadings]]] = defaultdict(list)
-    ordered = samples[np.argsort(samples["cell"], kind="stable")]
-    numbers, starts = np.unique(ordered["cell"], return_index=True)
-    for number, own in zip(numbers.tolist(), np.split(ordered, starts[1:]), strict=False):
+    for number, rows in rows_by_cell(samples["cell"]).items():
+        own = samples[rows]
         if not own["voltage_v"].any():  # An input with nothing on it.
             continue
         pack, name = roster.names[number]

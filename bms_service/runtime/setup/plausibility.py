@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from bms_service.errors import UserError
+from bms_service.inspection import are_finite
 from bms_service.inspection.diagnosis import JUDGED_SAMPLES, units
 from bms_service.inspection.diagnosis.chemistry import Candidate, plausible, resting_soc
 from bms_service.inspection.diagnosis.readings import batteries_in_turn
@@ -72,8 +73,7 @@ def implausible(group: CellGroup, config: Config, account: Account) -> Iterator[
 
 def _judged(samples: Samples, roster: Roster, config: Config) -> list[CellGroup]:
     first = samples[:JUDGED_SAMPLES]
-    readings = [first[name] for name in ("time_s", "voltage_v", "current_a")]
-    usable = first[np.all(np.abs(readings) < 1e15, axis=0) & (first["cell"] < _MOST_JUDGED)]
+    usable = first[are_finite(first) & (first["cell"] < _MOST_JUDGED)]
     owners = {source.pack_name: [source] for source in config.sources if source.is_mapping}
     return cell_groups(usable, roster, config, owners)
 

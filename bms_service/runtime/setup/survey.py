@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bms_service.inspection import are_finite
 from bms_service.inspection.diagnosis import JUDGED_SAMPLES
 from bms_service.inspection.files.account import Account
 from bms_service.inspection.files.batch import FileBatch
@@ -111,18 +112,13 @@ class Survey:
         return self.config.settings_for(pack, "").capacity_ah
 
     def decoded(self) -> "Survey":
-        decoder = self.decoder()
-        for message in self.traffic.messages_on(decoder.reads):
-            decoder.feed(*message)
-        decoder.finish()
-        self.keep([decoder.take()])
+        self.keep(self.traffic.decode(self.decoder()))
         return self
 
     def keep(self, batches: Iterable[Samples]) -> None:
         kept = [self.samples]
         for samples in batches:
-            readings = [samples[name] for name in ("time_s", "voltage_v", "current_a")]
-            finite = np.all(np.abs(readings) < 1e15, axis=0)
+            finite = are_finite(samples)
             old = samples["flags"] & (RETAINED | UNTIMED) == RETAINED | UNTIMED
             for reason, rows in (("non_finite", ~finite), ("retained", finite & old)):
                 if rows.any():

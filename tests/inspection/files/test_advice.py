@@ -66,6 +66,13 @@ def test_a_file_for_each_sensor_is_joined(tmp_path, file):
     assert result.rows[-1][3] == 18
 
 
+def test_whole_tables_under_a_dated_title_are_not_taken_for_single_sensors(tmp_path):
+    for name, rows in (("a", CYCLE[:30]), ("b", CYCLE[30:])):
+        header = "Date,14 March\ntime_s,voltage_v,current_a"
+        (tmp_path / name).write_text(written(header, lambda r: f"{r.t},{r.v},{r.i}", rows))
+    assert_is(read_paths(tmp_path))
+
+
 def test_a_voltage_is_not_held_beyond_its_own_file(tmp_path):
     for name, rows in (("voltage", CYCLE[:10]), ("current", CYCLE)):
         (tmp_path / name).write_text(written(f"time,{name}", lambda r: f"{r.at},3.7", rows))

@@ -72,3 +72,5 @@ def test_the_user_chooses_among_entities(tmp_path):
         read(tmp_path, table)
     result = read(tmp_path, table, columns=(("current_ma", "sensor.load_current"),))
     assert rows(result) == [(1, 3.9, 0.25, None)]
+    with pytest.raises(UserError, match=r"--column names 'sensor\.lod_current'"):
+        read(tmp_path, table, columns=(("current", "sensor.lod_current"),))

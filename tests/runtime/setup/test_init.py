@@ -273,12 +273,12 @@ def test_two_batteries_on_one_set_of_topics_are_refused(tmp_path):
         init(CASES / "jk_two_subdevices.txt", "--out", tmp_path / "c.toml", "--capacity-ah", 100)
 
 
-def nodes(now):
+def nodes(now, chip="INA219"):
     """A Tasmota node on each cell of a string, with gains that differ by a few percent."""
     chips = (
         {"Voltage": v + 0.5, "Current": now.a / 20 * (1 + n / 70)} for n, v in enumerate(now.cells)
     )
-    return each("tele/cell{}/SENSOR", [{"INA219": chip} for chip in chips])
+    return each("tele/cell{}/SENSOR", [{chip: readings} for readings in chips])
 
 
 @pytest.mark.parametrize(
@@ -289,6 +289,12 @@ def test_equal_currents_on_separate_bridges_are_offered_as_a_string(run, tmp_pat
     path, written = tmp_path / "traffic.txt", tmp_path / "bms.toml"
     assert [len(cells) for cells in replayed(path, written).values()] == sizes
     assert check(path, "--config", written).endswith("No problem found.\n")
+
+
+def test_bridges_that_each_number_their_one_chip_make_a_string_too(run, tmp_path):
+    run(lambda now: nodes(now, "INA226-1"), "--capacity-ah", 3)
+    packs = replayed(tmp_path / "traffic.txt", tmp_path / "bms.toml")
+    assert list(packs["string"]) == ["cell1", "cell2", "cell3", "cell4"]
 
 
 def test_a_wrong_sign_on_a_string_of_bridges_is_put_right_on_each(run, tmp_path):
