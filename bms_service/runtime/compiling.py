@@ -146,9 +146,9 @@ def _compile_for_parent() -> None:
 
 
 def _compile_everything() -> None:
-    from bms_service.pipeline.soc_dispatch import ESTIMATORS, VOLTAGE_ONLY
+    from bms_service.pipeline.soc_dispatch import DEFAULT, ESTIMATORS, VOLTAGE_ONLY
 
-    named = [name for name in ESTIMATORS if name != VOLTAGE_ONLY]
+    named = [name for name in (DEFAULT, *ESTIMATORS) if name != VOLTAGE_ONLY]
     _prepare([CellSettings(), *(CellSettings(capacity_ah=3, estimator=name) for name in named)])
 
 
