@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from bms_service.runtime.setup.check_report import Review
     from bms_service.runtime.setup.survey import Survey
 
+_NOT_SENT = "not sent. Check its host and token; `apprise -vv -b test URL` gives the cause."
+
 
 def command(
     file: Annotated[
@@ -30,6 +32,9 @@ def command(
         float, typer.Option(metavar="S", help="How long to listen; 0 checks the configuration.")
     ] = 20.0,
     topic: options.TopicOption = None,
+    notify: Annotated[
+        bool, typer.Option("--notify", help="Only send a test message to each URL for alarms.")
+    ] = False,
     profile: options.ProfileOption = None,
     capacity_ah: options.CapacityOption = None,
     empty_v: options.EmptyOption = None,
@@ -50,6 +55,7 @@ def command(
         bms check log.csv --profile lfp --capacity-ah 100
     """
     from bms_service.runtime.config import load_config
+    from bms_service.runtime.notify.endpoints import send_test
     from bms_service.runtime.setup.check_report import review
     from bms_service.runtime.setup.survey import survey_files
 
@@ -68,6 +74,10 @@ def command(
     )
     settings = load_config(config, broker=broker, **cell)
     table = files.table_options(column, invert_current, period_s, time_format)
+    if notify:
+        taken = send_test(settings.notify)
+        say(f"{name}: {'sent' if sent else _NOT_SENT}" for name, sent in taken.items())
+        raise typer.Exit(int(not all(taken.values())))
     _check_files(settings, with_login=not file)
     if config or not file:
         print("The configuration is valid.", flush=True)
@@ -87,12 +97,14 @@ def command(
 def _check_files(config: "Config", with_login: bool) -> None:
     """Open what the configuration points to, as the service would."""
     from bms_service.pipeline.setups import Setups
+    from bms_service.runtime.notify.endpoints import endpoints
 
     for cell in config.every_setting():
         Setups().acquire(cell)
     if with_login:
         config.mqtt.credentials()
         config.mqtt.tls_context()
+        endpoints(config.notify)
 
 
 def _listen(config: "Config", duration_s: float, topics: list[str]) -> "Survey | None":

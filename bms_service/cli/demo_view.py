@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bms_service.pipeline.alarms.table import alarm_names
-from bms_service.runtime.daemon.demo import SPEED, Moment
+from bms_service.runtime.daemon.demo import HEAD_START_DAYS, PACK, SPEED, Moment
 from bms_service.simulation import demo_pack
 
 REDRAW_S = 0.2
@@ -46,8 +46,9 @@ class DemoView:
         ending = f"It stops after {self._duration_s:g} s."
         self._console.print(
             f"{len(demo_pack.HEALTH)} simulated {demo_pack.CHEMISTRY} cells in series, rated "
-            f"{demo_pack.RATED_AH:g} Ah, at {SPEED // 60} minutes a second. One is weak, and the "
-            "current sensor is biased. The service is told only the chemistry and the rating. "
+            f"{demo_pack.RATED_AH:g} Ah, in a solar home. After {HEAD_START_DAYS} quick days it "
+            f"runs at {SPEED // 60} minutes a second. One cell is weak, and the current sensor is "
+            "biased. The service is told only the chemistry and the rating. "
             f"{ending if math.isfinite(self._duration_s) else 'Ctrl-C stops it.'}\n"
         )
         if self._console.is_interactive:
@@ -92,17 +93,36 @@ def _report(moment: Moment) -> Group:
         for k, mask in enumerate(moment.estimates["alarms"].tolist())
         if mask
     ]
+    pack, day = moment.summary, int(moment.simulated_s // demo_pack.DAY_S) + 1
+    lowest, low, high, ours, theirs = (
+        _number(100 * pack[field], ".1f" if "error" in field else ".0f")
+        for field in (
+            "lowest_soc",
+            "lowest_soc_low",
+            "lowest_soc_high",
+            "soc_error",
+            "device_soc_error",
+        )
+    )
     return Group(
-        Text(f"Hour {moment.simulated_s / 3600:.1f}, {flow if current_a else 'at rest'}", "bold"),
+        Text(f"Day {day}, {_clock(pack['time_s'])}, {flow if current_a else 'at rest'}", "bold"),
         table,
         Text(f"Alarms: {'; '.join(alarms) or 'none'}", "yellow" if alarms else ""),
         Text(
+            f"Lowest SoC in 16 hours, %: {lowest} ({low} to {high}) "
+            f"at {_clock(pack['lowest_soc_time_s'])}\n"
+            f"Track record, points off: the service {ours}, the BMS's own gauge {theirs}\n"
             f"Sensor offset, mA: estimate {offset_ma}, "
             f"true {1000 * demo_pack.SENSOR.current_offset_a:.0f}\n"
             f"{PLUS_MINUS} spans the 95 % interval. A dash is not known yet."
         ),
         Text(f"Status page: http://{moment.http}/", "bold"),
+        Text(f"Health report: http://{moment.http}/page/report?name={PACK}", "bold"),
     )
+
+
+def _clock(time_s: float) -> str:
+    return time.strftime("%H:%M", time.localtime(time_s)) if math.isfinite(time_s) else "-"
 
 
 def _number(value: float, form: str) -> str:

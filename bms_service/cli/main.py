@@ -14,7 +14,7 @@ from bms_service.runtime.daemon.systemd import adopt_unit_environment
 # Each is a module of this package with a `command`: a function, or a Typer of subcommands.
 COMMANDS = (
     "demo", "init", "run", "replay", "record", "check", "fit", "fit-ageing", "gains",
-    "export-profile", "bridge", "fleet",
+    "export-profile", "report", "wait", "bridge", "fleet",
 )  # fmt: skip
 
 

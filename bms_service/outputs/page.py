@@ -9,13 +9,17 @@ from typing import Any
 import orjson
 from aiohttp import web
 
+from bms_service.jit import Record
 from bms_service.outputs.history.recent import Recent
 from bms_service.outputs.history.recorder import History
 from bms_service.outputs.history.series import DAY_S
-from bms_service.outputs.payloads import cell_objects, pack_objects
+from bms_service.outputs.payloads import cell_objects, summary_objects
+from bms_service.outputs.report.page import render
 from bms_service.outputs.service_status import ServiceStatus
+from bms_service.outputs.words import CHEMISTRIES, alarm_title, settling_advice
 from bms_service.pipeline.alarms.table import ALARMS
 from bms_service.pipeline.core import Pipeline
+from bms_service.pipeline.ledger.figures import floor_soc
 from bms_service.pipeline.results import CHOICES
 
 STATIC = Path(__file__).parent / "static"
@@ -24,6 +28,13 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
+_REPORT_HEADERS = HEADERS | {
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+}
+_ALARMS = [
+    {"name": a.name, "title": alarm_title(a.name), "severity": a.severity, "advice": a.advice}
+    for a in ALARMS
+]
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
@@ -48,6 +59,7 @@ class Page:
         app.router.add_get("/", self._file)
         app.router.add_get("/page/feed", self._feed)
         app.router.add_get("/page/history", self._past)
+        app.router.add_get("/page/report", self._report)
         app.router.add_get("/page/{name}", self._file)
         app.cleanup_ctx.append(self._recording)
 
@@ -82,9 +94,12 @@ class Page:
         cells = {name: estimates[name].round(4) for name in _GLANCE} | {
             "name": [pipeline.roster.names[cell] for cell in estimates["cell"].tolist()],
             "status": estimates["status"].tolist(),
+            "learned": (estimates["profile"] == CHOICES["profile"].index("learned")).tolist(),
             "alarms": estimates["alarms"].tolist(),
         }
-        batteries = pack_objects(pipeline, pipeline.batteries.names())
+        names = pipeline.batteries.names()
+        summaries = pipeline.packs(names)
+        batteries = summary_objects(pipeline, names, summaries)
         selected = pipeline.roster.find(*(request.query.get(key, "") for key in ("pack", "cell")))
         lost_s = status.state_lost_time_s
         return _json(
@@ -94,8 +109,18 @@ class Page:
             state_lost_time_s=lost_s if lost_s and time.time() < lost_s + _LOSS_SHOWN_S else None,
             rejected={reason: n for reason, n in pipeline.rejections.counts.items() if n},
             statuses=CHOICES["status"],
-            alarms=[{"name": a.name, "severity": a.severity, "advice": a.advice} for a in ALARMS],
-            batteries=[battery | self._makeup(battery["pack"]) for battery in batteries],
+            failing_endpoints=sorted(status.failing_endpoints),
+            unheard=[
+                (bank, pack)
+                for bank, packs in pipeline.batteries.banks.items()
+                for pack in packs
+                if pack not in pipeline.roster.packs
+            ],
+            alarms=_ALARMS,
+            batteries=[
+                battery | self._makeup(name, summary) | self._outlook(name, summary)
+                for name, battery, summary in zip(names, batteries, summaries, strict=True)
+            ],
             cells=cells,
         )
 
@@ -105,24 +130,53 @@ class Page:
             raise web.HTTPNotFound
         return _json(**self._history.view(name, span_s))
 
-    def _makeup(self, name: str) -> dict[str, Any]:
+    async def _report(self, request: web.Request) -> web.Response:
+        name, batteries = request.query.get("name", ""), self._pipeline.batteries
+        if not batteries.cells_of(name):
+            raise web.HTTPNotFound
+        names = [name, *filter(batteries.cells_of, batteries.banks.get(name, ()))]
+        text = render(self._pipeline, self._history, names)
+        return web.Response(text=text, content_type="text/html", headers=_REPORT_HEADERS)
+
+    def _outlook(self, name: str, summary: Record) -> dict[str, Any]:
+        """What the page needs to put the times, the forecast and the track record in words."""
+        ledger = self._pipeline.ledger
+        books = [part.book for part in ledger.parts(name, summary)] if ledger else []
+        nights = [book.night() for book in books]
+        days = [book.record.errors(summary["time_s"]).days for book in books]
+        return {
+            "mean_w": float(summary["expected_a"] * summary["voltage_v"]),
+            "floor_soc": floor_soc(summary) if summary["usable_ah"] > 0 else None,
+            "daily": bool(nights) and all(night and night.daily for night in nights),
+            "record_days": max(days, default=None),
+        }
+
+    def _makeup(self, name: str, summary: Record) -> dict[str, Any]:
         """What a bank or a pack is made of, and which of its parts are left out of its figures."""
         batteries, names = self._pipeline.batteries, self._pipeline.roster.names
         if name in batteries.banks:
             return {"packs": list(batteries.counted_packs(name).items())}
         cells = batteries.cells_of(name)
         counted = batteries.counted_cells(name)
+        rating = self._rating((counted or cells)[0], len(counted))
+        book = self._pipeline.ledger and self._pipeline.ledger.books.get(name)
+        tested = bool(book and book.all_tests())
         return {
-            "rating": batteries.rating((counted or cells)[0]) | {"sensors": len(counted)},
+            "rating": rating,
+            "settling": settling_advice(summary, rating, len(counted), tested),
             "whole": batteries.is_whole(cells[0]),
             "left_out": [names[cell][1] for cell in sorted({*cells} - {*counted}) if counted],
         }
+
+    def _rating(self, cell: int, sensors: int) -> dict[str, Any]:
+        rating = self._pipeline.batteries.rating(cell)
+        return rating | {"sensors": sensors, "kind": CHEMISTRIES[rating["chemistry"]]}
 
     def _detail(self, cell: int) -> dict[str, Any]:
         (state,) = cell_objects(self._pipeline.estimates([cell]), self._pipeline.roster)
         return {
             "state": state,
-            "rating": self._pipeline.batteries.rating(cell) | {"sensors": 1},
+            "rating": self._rating(cell, 1),
             "history": self._recent.of(cell, time.monotonic()),
         }
 

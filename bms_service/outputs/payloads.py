@@ -8,7 +8,14 @@ import orjson
 
 from bms_service.pipeline.alarms.table import BY_NAME, alarm_names
 from bms_service.pipeline.core import Pipeline
-from bms_service.pipeline.results import CHOICES, ESTIMATE, PACK_NUMBERS, Estimates, Event
+from bms_service.pipeline.results import (
+    CHOICES,
+    ESTIMATE,
+    PACK_NUMBERS,
+    Estimates,
+    Event,
+    Summaries,
+)
 from bms_service.telemetry.roster import Roster
 
 Messages: TypeAlias = list[tuple[str, bytes]]
@@ -34,8 +41,14 @@ def cell_objects(estimates: Estimates, roster: Roster) -> list[dict[str, Any]]:
 
 def pack_objects(pipeline: Pipeline, packs: Sequence[str]) -> list[dict[str, Any]]:
     """The summary of each pack or bank, with its cells named."""
+    return summary_objects(pipeline, packs, pipeline.packs(packs))
+
+
+def summary_objects(
+    pipeline: Pipeline, packs: Sequence[str], summaries: Summaries
+) -> list[dict[str, Any]]:
     objects = []
-    for pack, row in zip(packs, pipeline.packs(packs)[_PACK_FIELDS].tolist(), strict=True):
+    for pack, row in zip(packs, summaries[_PACK_FIELDS].tolist(), strict=True):
         state = dict(zip(_PACK_FIELDS, row, strict=True))
         state["pack"] = pack
         state["status"] = CHOICES["status"][state["status"]]

@@ -1,6 +1,6 @@
 """What the service knows about itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass
@@ -19,6 +19,8 @@ class ServiceStatus:
     """Why state cannot be stored, while that lasts."""
     state_lost_time_s: float | None = None
     """Unix time at which a start last found the stored state gone."""
+    failing_endpoints: set[str] = field(default_factory=set)
+    """The names of the URLs in `[notify]` that are not taking messages."""
 
     @property
     def healthy(self) -> bool:

@@ -13,6 +13,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.settings import CellSettings
 from bms_service.runtime.fleet.settings import FleetSettings
 from bms_service.runtime.mqtt.settings import STRICT, Address, MqttSettings
+from bms_service.runtime.notify.settings import NotifySettings
 from bms_service.telemetry.roster import DEFAULT_MAX_CELLS, check_name
 from bms_service.telemetry.sources.settings import Source
 from bms_service.toml_file import read_toml
@@ -46,6 +47,7 @@ class Config(BaseModel):
     journal_mb: float = Field(256, ge=1)
     mqtt: MqttSettings = MqttSettings()
     fleet: FleetSettings = FleetSettings()
+    notify: NotifySettings = NotifySettings()
     cell: CellSettings = CellSettings()
     packs: dict[str, PackSettings] = {}
     banks: dict[str, BankSettings] = {}
@@ -193,6 +195,7 @@ def _suggestion(key: str) -> str:
         "in [cell]": CellSettings,
         "in [[sources]]": Source,
         "in [fleet]": FleetSettings,
+        "in [notify]": NotifySettings,
     }
     known = {
         name: place for place, model in reversed(places.items()) for name in model.model_fields

@@ -66,6 +66,8 @@ class Recovery:
         self._target, self._recipe = pipeline, recipe
         self._settings: Any = None
         """Those of `_pipeline`, while that is an earlier run's."""
+        self.settings_changed = False
+        """So much that some of what was learned is dropped."""
         self._segments = journal.segments(folder / journal.FOLDER)
         numbers = [*self._segments, *checkpoints(folder)]
         self._first, self.checkpoint_time_s, self._checkpoint = self._newest_checkpoint(folder)
@@ -183,6 +185,9 @@ class Recovery:
 
     def _keep_for_settings(self) -> None:
         """So that one start with the wrong flags does not cost months of learning."""
+        self.settings_changed = True
+        if self._read_only:
+            return
         log.warning("the cells' settings have changed, so some of what was learned is dropped")
         if copy := self._keep():
             log.warning("the state from before is kept as %s", copy)

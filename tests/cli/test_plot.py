@@ -6,6 +6,7 @@ from bms_service.cli.plot_trace import MAX_BUCKETS
 from bms_service.errors import UserError
 from bms_service.pipeline.results import ESTIMATE, NUMBERS
 from bms_service.telemetry.roster import Roster
+from tests.pipeline.ledger import test_ledger as ledger
 from tests.pipeline.packs.site import START_S, frames, site
 
 
@@ -81,6 +82,19 @@ def test_what_cannot_be_drawn_is_refused_and_leaves_no_file(tmp_path, name, coun
     with pytest.raises(UserError, match=cause):
         plot.save(tmp_path / name, roster("1"))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_packs_health_is_drawn_with_its_own_interval():
+    made, plot = ledger.pipeline(packs=""), ReplayPlot()
+    plot.watch(made)
+    numbers = [made.roster.enrol("a", name) for name in "12345"]
+    cells = ledger.string((1.0, 1.0, 1.0, 1.0, 0.8), soc=0.8, dt_s=20.0)
+    for _ in range(3):
+        for part in cells.charge(30.0), cells.rest(3600), cells.discharge(20.0), cells.rest(3600):
+            plot.add(made.step(ledger.samples_of(part, numbers), every_sample=True).estimates)
+    (health,) = [axes for axes in plot.draw(made.roster).axes if axes.get_ylabel() == "SoH (%)"]
+    band = health.collections[0].get_paths()[-1].vertices
+    assert band[band[:, 0] == band[:, 0].max(), 1].max() < 90
 
 
 def test_a_pack_over_months_is_one_line_with_dates_and_alarms():

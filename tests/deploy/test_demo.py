@@ -116,6 +116,14 @@ def test_promtool_faults_only_the_amp_hour(demo):
     assert findings == 'bms_cell_capacity_amp_hours use base unit "seconds" instead of "hours"\n'
 
 
+def test_the_demo_shows_the_night_the_track_record_and_a_report(demo):
+    shown = r"16 hours, %: \d+ \(\d+ to \d+\) at \d\d:\d\d\n.*service ([\d.]+),.* ([\d.]+)\n"
+    ours, theirs = map(float, wait_for(lambda: re.findall(shown, demo.out.read_text()))[-1])
+    assert ours < 3 < theirs
+    report = fetch(re.search(r"Health report: (\S+)", demo.out.read_text())[1])
+    assert report.count(f"cell {WEAK} at") == demo_pack.TEST_DAYS
+
+
 def test_the_demo_finds_the_weak_cell_then_stops_and_leaves_nothing(demo):
     found = wait_for_health(demo)
     assert [name for name, cell in found.items() if "weak_cell" in cell["alarms"]] == [WEAK]

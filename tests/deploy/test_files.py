@@ -49,12 +49,23 @@ def test_the_example_configurations_defaults_are_the_codes():
     assert config.model_dump() == Config().model_dump()
 
 
-@pytest.mark.parametrize("name", ["bms.service", "bms-ina219.service"])
+@pytest.mark.parametrize("name", ["bms.service", "bms-ina219.service", "bms-shutdown.service"])
 def test_the_unit_is_valid_and_hardened(name, tmp_path):
     unit, text = tmp_path / name, (DEPLOY / name).read_text()
     unit.write_text(text.replace("/opt/bms-service/bin/bms", sys.executable))
     run("systemd-analyze", "verify", "--recursive-errors=no", unit)
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+
+
+@pytest.mark.parametrize(
+    ("code", "status", "powers_off"),
+    [("exited", "0", True), ("exited", "2", False), ("killed", "TERM", False)],
+)
+def test_the_shutdown_unit_powers_off_only_for_a_low_battery(code, status, powers_off):
+    (script,) = re.findall(r"sh -c '(.*)'", (DEPLOY / "bms-shutdown.service").read_text())
+    script = script.replace("$$", "$").replace("systemctl", "echo")
+    said = run("sh", "-c", script, env={"EXIT_CODE": code, "EXIT_STATUS": status})
+    assert ("poweroff" in said) == powers_off
 
 
 def test_the_alert_rules_pass_their_unit_tests():

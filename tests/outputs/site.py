@@ -24,7 +24,7 @@ LONG_AFTER_S = 1e6
 
 def new_pipeline(banks=None, **settings):
     chosen = SETTINGS.model_copy(update=settings)
-    return Pipeline(lambda *_: chosen, Roster(), Rejections(), banks=banks)
+    return Pipeline(lambda *_: chosen, Roster(), Rejections(), banks=banks, ledger=True)
 
 
 def add_pack(pipeline, pack, cells, **string):

@@ -84,7 +84,7 @@ def test_the_alarm_of_a_removed_cell_ends():
     made.remove(3)
     made.step(frames(made, "b", 5.0, 7810, 8400, [CELL_V] * 3))
     (episode,) = history.view("b", DAY_S)["alarms"]
-    assert (episode["alarm"], episode["cells"]) == ("stale", ["4"])
+    assert (episode["alarm"], episode["cells"]) == ("stale", "4")
     assert episode["end_s"] > episode["start_s"]
 
 

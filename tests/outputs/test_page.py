@@ -3,36 +3,14 @@
 import re
 import time
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from bms_service.outputs.history.recorder import History
 from bms_service.outputs.service_status import ServiceStatus
-from testbed.support import program
 from tests.outputs.site import LONG_AFTER_S, MARKUP, add_pack, new_pipeline, served
 from tests.pipeline.packs.site import feed, frames, site
 
 PHONE = {"width": 360, "height": 740}
-
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test on a script error, or on a request to another host."""
-    page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or faults.append(sent))
-    yield page
-    page.close()
-    assert not faults
 
 
 def fits(page):
@@ -57,7 +35,7 @@ def test_it_follows_the_service_without_a_reload(page):
         call(lambda: pipeline.expire(LONG_AFTER_S))
         status.connected = False
         expect(page.locator(".cell .soc")).to_have_text(["\N{EN DASH}"] * 2)
-        expect(page.locator("#alarms")).to_contain_text("No readings")
+        expect(page.locator("#alarms")).to_contain_text("no readings")
         expect(page.locator("#link")).to_have_text("No broker")
     expect(page.locator("#trouble")).to_contain_text("out of date")
 
@@ -101,7 +79,8 @@ def test_one_cell_is_found_among_a_thousand(page):
         expect(page.locator(".pack h2")).to_have_text(["rack37"])
         page.get_by_role("searchbox").fill("rack37/19")
         page.locator(".cell").click()
-        expect(page.locator("#detail-alarms")).to_contain_text("over temperature")
+        expect(page.locator("#detail-name")).to_have_text("rack37 / 19")
+        expect(page.locator("#alarms li", has_text="over temperature")).to_be_visible()
 
 
 def test_it_leads_with_the_bank_and_shows_its_past(page):
@@ -120,7 +99,7 @@ def test_it_leads_with_the_bank_and_shows_its_past(page):
         )
         expect(bank).to_contain_text("16 cells in series · rated 280 Ah")
         expect(page.locator("#trouble")).to_contain_text("stored state was lost")
-        expect(page.locator("#past-alarms li")).to_have_text([re.compile("Low.*16 cells")] * 2)
+        expect(page.locator("#past-alarms li")).to_have_text([re.compile("low.*cells 1 to 16")] * 2)
         assert len(page.locator("#charge-chart polyline").get_attribute("points").split()) == 25
         page.get_by_text("Year", exact=True).click()
         expect(page.locator("#flow-caption")).to_contain_text("Energy a day")

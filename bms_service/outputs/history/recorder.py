@@ -19,6 +19,7 @@ import numpy as np
 from bms_service.outputs.history import file
 from bms_service.outputs.history.alarm_log import AlarmLog, Episode
 from bms_service.outputs.history.series import DAY_S, FIELDS, RINGS, Series
+from bms_service.outputs.words import listed
 from bms_service.pipeline.alarms.table import alarm_names
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.packs.watchers import Watcher
@@ -30,18 +31,19 @@ SAVE_EVERY_S = 900.0
 KEPT_EPISODES = 100
 """Of each alarm of each pack, so that a frequent alarm pushes out no rare one."""
 _SHOWN_EPISODES = 200
-_TIME = FIELDS.index("time_s")
 
 
 class History(Watcher):
-    def __init__(self, pipeline: Pipeline, folder: Path | None = None) -> None:
+    def __init__(
+        self, pipeline: Pipeline, folder: Path | None = None, read_only: bool = False
+    ) -> None:
         """Reads what the folder holds, and follows the pipeline from now on."""
         self._pipeline = pipeline
         self._path = folder and folder / file.NAME
         self._series: dict[str, Series] = {}
         self._alarms = AlarmLog(pipeline.roster, KEPT_EPISODES)
         self._unsaved: set[tuple[int, int, str]] = set()
-        self._failing = False
+        self._failing, self._read_only = False, read_only
         if self._path and self._path.exists():
             self._load(self._path)
         pipeline.watchers.add(self)
@@ -66,22 +68,27 @@ class History(Watcher):
             self._reconcile(pack)
         return self._alarms.of(packs)
 
+    def days(self, name: str) -> dict[str, list[Any]]:
+        """Each day's health."""
+        end_s = float(self._pipeline.packs([name])["time_s"][0])
+        series = self._series.get(name) or Series()
+        days = series.between(end_s - DAY_S * RINGS[DAY_S], end_s, DAY_S)
+        return _columns(days, ("time_s", "capacity_ah", "soh"), DAY_S)
+
     def view(self, name: str, span_s: float) -> dict[str, Any]:
         """What the page draws of a pack or a bank, up to the present of the battery's own clock."""
         end_s = float(self._pipeline.packs([name])["time_s"][0])
         period_s = next((p for p, count in RINGS.items() if span_s <= p * count), DAY_S)
         series = self._series.get(name) or Series()
         packs = self._pipeline.batteries.banks.get(name, (name,))
-        days = series.between(end_s - DAY_S * RINGS[DAY_S], end_s, DAY_S)
         return {
             "kept": any(map(self._pipeline.watchers.follows, packs)),
             "end_s": end_s,
             "period_s": period_s,
-            "dates": [time.strftime("%Y-%m-%d", time.localtime(s)) for s in days[:, _TIME]],
-            "points": _columns(series.between(end_s - span_s, end_s, period_s), FIELDS),
-            "days": _columns(days, ("time_s", "capacity_ah", "soh")),
+            "points": _columns(series.between(end_s - span_s, end_s, period_s), FIELDS, period_s),
+            "days": self.days(name),
             "alarms": [
-                vars(episode) | {"cells": sorted(episode.cells), "active": None}
+                vars(episode) | {"cells": listed(episode.cells), "active": None}
                 for episode in self.episodes(name)[:_SHOWN_EPISODES]
             ],
         }
@@ -131,7 +138,7 @@ class History(Watcher):
 
     def _write(self, rows: file.Rows) -> Exception | None:
         try:
-            if self._path and any(rows):
+            if self._path and any(rows) and not self._read_only:
                 file.write(self._path, rows)
         except (sqlite3.Error, file.Newer) as error:
             return error
@@ -162,7 +169,7 @@ class History(Watcher):
     def _give_up(self, path: Path, error: Exception) -> None:
         """Set a damaged file aside. One that may be sound is left as it is."""
         cause = getattr(error, "sqlite_errorname", "")
-        if not isinstance(error, file.Newer) and not cause.startswith(_NO_DAMAGE):
+        if not (self._read_only or isinstance(error, file.Newer) or cause.startswith(_NO_DAMAGE)):
             aside = path.with_name(f"{path.name}.damaged")
             with contextlib.suppress(OSError):
                 path.replace(aside)
@@ -179,5 +186,8 @@ def _as_json(names: set[str]) -> str:
     return json.dumps(sorted(names))
 
 
-def _columns(points: Any, fields: Iterable[str]) -> dict[str, list[float]]:
-    return {field: points[:, FIELDS.index(field)].round(4).tolist() for field in fields}
+def _columns(points: Any, fields: Iterable[str], period_s: int) -> dict[str, list[Any]]:
+    columns = {field: points[:, FIELDS.index(field)].round(4).tolist() for field in fields}
+    if period_s == DAY_S:  # A day is the service's, whatever the reader's time zone.
+        columns["date"] = [time.strftime("%Y-%m-%d", time.localtime(s)) for s in columns["time_s"]]
+    return columns

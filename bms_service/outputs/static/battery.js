@@ -1,17 +1,19 @@
 // A pack or a bank in an owner's words.
 
-import { UNKNOWN, count, duration, fixed, kilo, percent, range, sized } from "./text.js";
+import { clock, moment } from "./chart.js";
+import { UNKNOWN, bracketed, count, duration, fixed, kilo, percent, range, sized } from "./text.js";
 
-const CHEMISTRIES = { lfp: "LiFePO₄", "li-ion": "Lithium-ion", "lead-acid": "Lead-acid", lto: "LTO", "sodium-ion": "Sodium-ion" };
+const HORIZON_S = 16 * 3600;
+const LOADS_DIFFER = 1.5;
 const ORIGINS = { generic: "built-in profile", fitted: "fitted profile", learned: "learned profile" };
 
 // A silent battery's last readings must not pass for present ones.
 export const live = (state) => (state.status === "stale" ? {} : state);
 
-export function ratingText({ chemistry, capacity_ah: ah, cells_in_series: series, sensors, origin, reserve_soc: reserve }) {
+export function ratingText({ chemistry, kind, capacity_ah: ah, cells_in_series: series, sensors, origin, reserve_soc: reserve }) {
   const parts = series * sensors, noun = chemistry === "lead-acid" ? "block" : "cell";
   return [
-    CHEMISTRIES[chemistry] ?? chemistry,
+    kind,
     parts > 1 && `${count(parts, noun)} in series`,
     ah == null ? "no capacity set" : `rated ${+ah.toPrecision(4)}\u00a0Ah`,
     ORIGINS[origin],
@@ -33,12 +35,50 @@ export function leftOutText({ packs, left_out: cells, status }) {
     : `Without cell ${listed}: unused, stray or not in the string. To remove one, send {"remove": true} to its set topic.`;
 }
 
-export function timeFact(now) {
-  if (now.time_to_full_s != null) {
-    return now.time_to_full_s < 60 ? ["Full in", "Full"] : ["Full in", duration(now.time_to_full_s), "at this rate"];
+export function lastCharge({ soc, time_s: time }) {
+  return soc == null ? "" : `last ${percent(soc)}, at ${moment(time)}`;
+}
+
+const runsOut = (now) => now.lowest_soc <= now.floor_soc + 1e-6;
+const hasNight = (now) => now.daily && now.lowest_soc != null;
+
+// The times follow a mean load, which lags. So each is shown only if it fits the power beside it.
+export function timeFact(now, watts) {
+  const { time_to_empty_s: empty, time_to_full_s: full, energy_wh: energy, mean_w: mean } = now;
+  if (full != null && !(watts > 0)) return full < 60 ? ["Charging", "Done"] : ["Full in", duration(full), "at this rate"];
+  if (energy == null) return ["Time to go", UNKNOWN];
+  const atThis = watts > 0 ? (3600 * energy) / watts : null;
+  if (hasNight(now) && runsOut(now)) {
+    return ["Time to go", duration(empty ?? now.lowest_soc_time_s - now.time_s), "by its load and its past days"];
   }
-  const idle = now.energy_wh == null ? "" : "no load";
-  return ["Time to go", duration(now.time_to_empty_s), now.time_to_empty_s == null ? idle : "at the recent load"];
+  if (hasNight(now)) {
+    return ["Time to go", `Over ${duration(HORIZON_S)}`, atThis && atThis < HORIZON_S ? `${duration(atThis)} if this load went on` : "by its past days"];
+  }
+  if (empty == null) return full == null ? ["Time to go", UNKNOWN, "no load"] : ["Time to go", duration(atThis), "at this load"];
+  const differs = atThis && Math.max(atThis / empty, empty / atThis) > LOADS_DIFFER && empty > 0;
+  const basis = mean ? `at its mean of ${kilo(mean, "W")}` : "at the recent load";
+  return ["Time to go", duration(empty), differs ? `${basis}; ${duration(atThis)} at this load` : basis];
+}
+
+// A verdict, its tone and its figures. The verdict allows for the doubt in today's charge too.
+export function night(now) {
+  if (!hasNight(now)) return null;
+  const span = range(now.lowest_soc_low, now.lowest_soc_high, percent);
+  if (runsOut(now)) {
+    const time = now.time_to_empty_s == null ? now.lowest_soc_time_s : now.time_s + now.time_to_empty_s;
+    return ["Likely to run out", "critical", `at about ${clock(time)}. Charge it, or switch loads off.`];
+  }
+  const lowest = now.lowest_soc_time_s > now.time_s
+    ? `lowest about ${percent(now.lowest_soc)}${bracketed(span)} at ${clock(now.lowest_soc_time_s)}`
+    : `no lower than now in the next 16\u00a0hours${bracketed(span)}`;
+  const safe = now.lowest_soc_low - (now.soc - now.soc_low) > now.floor_soc;
+  return safe ? ["Should last the night:", "good", lowest] : ["May not last the night:", "warning", lowest];
+}
+
+export function recordText({ soc_error: ours, device_soc_error: theirs, record_days: days }) {
+  if (ours == null) return "";
+  const device = theirs == null ? "" : `, and your BMS by ${fixed(theirs, 1, "", 100)}`;
+  return `Over ${count(Math.max(Math.round(days), 1), "day")} we were off by ${fixed(ours, 1, "points", 100)}${device}.`;
 }
 
 // What an owner looks at first.
@@ -53,7 +93,7 @@ export function headline(battery, reserve) {
   return [
     ["Energy left", kilo(now.energy_wh, "Wh"), reserve && now.energy_wh != null ? "above the reserve" : ""],
     [flow, now.power_w == null ? UNKNOWN : kilo(Math.abs(now.power_w), "W", 10000), amps],
-    timeFact(now),
+    timeFact(now, now.power_w),
     spread,
   ];
 }

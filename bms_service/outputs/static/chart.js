@@ -42,6 +42,10 @@ const format = (time, options) => new Date(1000 * time).toLocaleString(undefined
 export const clock = (time) => format(time, { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 export const day = (time) => format(time, { day: "numeric", month: "short" });
 export const date = (time) => format(time, { day: "numeric", month: "short", year: "numeric" });
+export const moment = (time) => (date(time) === date(Date.now() / 1000) ? clock(time) : `${day(time)}, ${clock(time)}`);
+
+// The service's days, each as the last second of that date here.
+export const dayEnds = (dates) => dates.map((text) => new Date(`${text}T23:59:59`) / 1000);
 
 // Whole minutes, hours, days or months of local time, no more than `most` of them.
 function timeTicks(start, end, most) {
@@ -66,6 +70,7 @@ function timeTicks(start, end, most) {
 // `say(i)` is what the output shows while the pointer is over a point.
 export function drawChart(figure, { times, start, end, period = 0, gap = Infinity }, layers, options = {}) {
   const svg = figure.querySelector("svg"), output = figure.querySelector("output");
+  setText(output, "");
   const all = layers.flatMap(({ line = [], low = [], high = [], bars }) => [line, low, high, bars ? [0, ...bars] : []]);
   const { ticks = valueTicks([...all.flat(), ...(options.include ?? [])]), say } = options;
   const { width, height, left: offset } = svg.getBoundingClientRect();

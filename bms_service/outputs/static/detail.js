@@ -1,6 +1,6 @@
 // Everything about one cell.
 
-import { live, ratingText, timeFact } from "./battery.js";
+import { lastCharge, live, ratingText, timeFact } from "./battery.js";
 import { drawChart } from "./chart.js";
 import { SOC_TICKS, byId, fixed, kilo, percent, range, setFacts, setText, sized } from "./text.js";
 
@@ -16,9 +16,9 @@ export function showCell({ state, rating, history }) {
   const whole = (value) => fixed(value, 0);
   setFacts(byId("headline"), [
     ["Charge", percent(now.soc), now === state
-      ? range(state.soc_low, state.soc_high, percent) : `last ${percent(state.soc)}`],
-    ["Health", percent(state.soh), range(state.soh_low, state.soh_high, percent) || "not known yet"],
-    timeFact(now),
+      ? range(state.soc_low, state.soc_high, percent) : lastCharge(state)],
+    ["Health", percent(state.soh), state.soh == null ? "not known yet" : range(state.soh_low, state.soh_high, percent)],
+    timeFact(now, now.voltage_v * now.current_a),
   ]);
   setFacts(byId("facts"), [
     ["Voltage", fixed(now.voltage_v, 3, "V")],
@@ -34,7 +34,7 @@ export function showCell({ state, rating, history }) {
     ["Cycles", fixed(state.cycles, 1)],
     ["Cycles left", whole(state.cycles_left), range(state.cycles_left_low, state.cycles_left_high, whole)],
   ]);
-  setText(byId("model"), `${ratingText(rating)}. ${LEARNING[state.learning] ?? ""}`);
+  setText(byId("model"), `${ratingText({ ...rating, origin: state.profile })}. ${LEARNING[state.learning] ?? ""}`);
 
   const end = Date.now() / 1000, times = [...history.age_s, 0].map((age) => end - age);
   const axis = { times, start: times[0], end };

@@ -1,8 +1,8 @@
 // The alarms, and the banks and packs with their cells.
 
-import { headline, leftOutText, live, makeupText } from "./battery.js";
+import { headline, lastCharge, leftOutText, live, makeupText, night, recordText } from "./battery.js";
 import {
-  byId, count, element, fixed, hashOf, linkTo, percent, range, setChildren, setContent, setFacts, setText, title, words,
+  byId, count, element, fixed, hashOf, linkTo, percent, range, setChildren, setContent, setFacts, setText, words,
 } from "./text.js";
 
 const TILES_PAST = 128; // With more cells than this, each is only a bar.
@@ -16,10 +16,12 @@ const views = new Map();
 const worst = (alarms) => SEVERITIES.find((level) => alarms.some((alarm) => alarm.severity === level)) ?? "";
 
 // Banks first, and then packs, in order of name.
-export function readBatteries({ batteries, alarms }) {
+export function readBatteries({ batteries, alarms, cells }) {
+  const learned = new Set(cells.name.filter((_, i) => cells.learned[i]).map(([pack]) => pack));
   const wholes = new Set(batteries.filter((battery) => battery.whole).map((battery) => battery.pack));
   return batteries.map((battery) => ({
     ...battery, key: battery.pack, wholes,
+    rating: learned.has(battery.pack) && battery.rating ? { ...battery.rating, origin: "learned" } : battery.rating,
     severity: worst(alarms.filter(({ name }) => battery.alarms.includes(name))),
   })).sort((a, b) => !a.packs - !b.packs || natural(a.pack, b.pack));
 }
@@ -32,7 +34,7 @@ export function readCells({ cells, alarms, statuses, batteries }) {
     const fresh = statuses[cells.status[i]] !== "stale", whole = wholes.has(pack);
     const now = (field) => (fresh ? cells[field][i] : null);
     return {
-      pack, name, whole, alarms: active, severity: worst(active),
+      pack, name, whole, fresh, alarms: active, severity: worst(active),
       key: `${pack}/${name}`, // No name holds a slash, so this is unique.
       label: whole ? pack : `${pack} / ${name}`,
       soc: now("soc"), soc_low: now("soc_low"), soc_high: now("soc_high"), voltage: now("voltage_v"), soh: cells.soh[i],
@@ -41,7 +43,7 @@ export function readCells({ cells, alarms, statuses, batteries }) {
 }
 
 export const alarmItem = (alarm, className = "", ...more) =>
-  element("li", `${className} ${alarm.severity}`, element("b", "", title(alarm.name)), alarm.advice, ...more);
+  element("li", `${className} ${alarm.severity}`, element("b", "", alarm.title), alarm.advice, ...more);
 
 export function showAlarms(cells, alarmTable) {
   const rank = (alarm) => SEVERITIES.indexOf(alarm.severity);
@@ -72,7 +74,7 @@ function setGauge(gauge, state) {
 
 function cellNode(cell, pack, selected) {
   const view = viewOf("cell", cell.key, ["name", "gauge", "soc", "voltage", "flags"]);
-  const flags = cell.alarms.map((alarm) => title(alarm.name).toLowerCase()).join(", ");
+  const flags = cell.alarms.map((alarm) => alarm.title).join(", ");
   const at = (volts) => pack.max_cell_v > pack.min_cell_v && Math.abs(cell.voltage - volts) < 1e-4;
   const end = at(pack.min_cell_v) ? "lowest" : at(pack.max_cell_v) ? "highest" : "";
   const shown = [percent(cell.soc), fixed(cell.voltage, 3, "V"), percent(cell.soh)];
@@ -94,7 +96,7 @@ function cellNode(cell, pack, selected) {
 // `place` tells apart the views of a pack that is in several banks.
 function batteryNode(battery, place, reserve, selectedKey, cells, packs = []) {
   const view = viewOf("pack", `${place}#${battery.key}`, [
-    "name", "more", "soc", "interval", "gauge", "headline", "makeup", "left-out", "cells", "packs",
+    "name", "more", "soc", "interval", "gauge", "night", "headline", "record", "makeup", "left-out", "cells", "packs",
   ]);
   const now = live(battery);
   view.root.className = `pack ${place ? "" : "card"} ${battery.severity}`;
@@ -102,9 +104,12 @@ function batteryNode(battery, place, reserve, selectedKey, cells, packs = []) {
   view.name.href = view.more.href = hashOf(battery.key);
   setText(view.name, battery.pack);
   setText(view.soc, percent(now.soc));
-  setText(view.interval, battery.status === "stale" && battery.soc != null
-    ? `last ${percent(battery.soc)}` : range(now.soc_low, now.soc_high, percent));
+  setText(view.interval, battery.status === "stale" ? lastCharge(battery) : range(now.soc_low, now.soc_high, percent));
   setGauge(view.gauge, now);
+  const [verdict, tone, figures] = (!place && night(now)) || [];
+  view.night.className = `night ${tone ?? ""}`;
+  setContent(view.night, verdict ? [element("b", "", verdict), element("span", "", ` ${figures}`)] : []);
+  setText(view.record, place ? "" : recordText(battery));
   setFacts(view.headline, headline(battery, reserve));
   setText(view.makeup, makeupText(battery, true));
   setText(view["left-out"], leftOutText(battery));
@@ -119,7 +124,7 @@ export function showSite(batteries, cells, selectedKey) {
   const banks = batteries.filter((battery) => battery.packs);
   const banksOf = (pack) => banks.filter((bank) => bank.packs.some(([name]) => name === pack)).map((bank) => bank.pack);
   const matches = cells.filter((cell) => {
-    const alarms = cell.alarms.flatMap(({ name }) => [words(name), title(name)]);
+    const alarms = cell.alarms.flatMap(({ name, title }) => [words(name), title]);
     const text = [cell.key, ...banksOf(cell.pack), ...alarms].join(" ").toLowerCase();
     return wanted.every((word) => text.includes(word)) && (cell.severity || !onlyAlarms);
   });

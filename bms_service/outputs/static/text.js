@@ -63,13 +63,6 @@ export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? 
 
 export const words = (name) => name.replaceAll("_", " ").replace("soc", "SoC").replace("soh", "SoH");
 
-// An alarm's name as a heading.
-const TITLES = {
-  low_soc: "Low charge", low_soh: "Worn", stale: "No readings", cell_tap: "Bad sense wire",
-  capacity_unset: "Capacity not set", profile_mismatch: "Wrong battery type",
-};
-export const title = (name) => TITLES[name] ?? words(name);
-
 export const SOC_TICKS = [0, 0.25, 0.5, 0.75, 1].map((soc) => [soc, percent(soc)]);
 
 // In thousands from `from` on, and in millions from a thousand times that.
@@ -79,8 +72,11 @@ export function kilo(value, unit, from = 1000) {
 }
 
 export function range(low, high, format) {
-  return low == null || high == null ? "" : `${format(low).split("\u00a0")[0]} to ${format(high)}`;
+  if (low == null || high == null || format(low) === format(high)) return "";
+  return `${format(low).split("\u00a0")[0]} to ${format(high)}`;
 }
+
+export const bracketed = (text) => (text ? ` (${text})` : "");
 
 export const hashOf = (key) => `#${encodeURIComponent(key)}`;
 

@@ -11,6 +11,7 @@ from bms_service.records import Floats
 HORIZON_S = 16 * 3600.0
 DAYS, FEWEST_DAYS = 14, 3
 HALF_LIFE_DAYS = 3.0  # The weather and the household drift, so the last days count most.
+LEAST_DOUBT = 0.001  # However alike the past nights were.
 DAILY_SWING = 0.02
 """A battery is in daily use if most days draw this much of it, and give as much back."""
 
@@ -87,7 +88,8 @@ class Nights:
         lowest = _mid_mean(lows, weights)
         # For normal errors this stretches the range of so many days to hold 90 % of the next.
         stretch = 0.47 + 9.5 / len(lows)
-        low, high = (lowest + stretch * (float(end) - lowest) for end in (lows.min(), lows.max()))
+        low = lowest + stretch * (float(lows.min()) - lowest) - LEAST_DOUBT
+        high = lowest + stretch * (float(lows.max()) - lowest) + LEAST_DOUBT
         path = np.average(paths, axis=0, weights=weights)
         if path.min() < soc:
             path = soc - (soc - path) * (soc - lowest) / (soc - path.min())

@@ -11,6 +11,7 @@ import socket
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import orjson
 import uvloop
 
 from bms_service.errors import UserError
+from bms_service.jit import Record
 from bms_service.pipeline.results import Estimates
 from bms_service.runtime.config import Config
 from bms_service.runtime.daemon.service import Running, serve
@@ -30,7 +32,10 @@ log = logging.getLogger(__name__)
 
 PACK = "demo"
 SPEED = 2400
-"""Simulated seconds in a real one: a cycle in about five seconds."""
+"""Simulated seconds in a real one: a day in 36 seconds."""
+HEAD_START_DAYS = 17
+"""These pass in a few seconds, since a forecast needs some past."""
+_DUSK_HOUR = 18
 TICK_S = 0.125
 _FRAMES_PER_TICK = round(SPEED * TICK_S / demo_pack.DT_S)
 _PATIENCE_S = 10.0
@@ -46,6 +51,7 @@ class Moment(NamedTuple):
     simulated_s: float
     estimates: Estimates
     truth: Trace
+    summary: Record
 
 
 def run_demo(http: str | None, duration_s: float, show: Callable[[Moment], None]) -> None:
@@ -119,7 +125,9 @@ async def _feed(
 ) -> None:
     """Publish the pack's frames as a bridge would. A slow machine slows the simulated clock."""
     pipeline, topic = service.pipeline, f"{service.mqtt.prefix}/{PACK}/telemetry"
-    start_s, end_s = float(int(time.time())), time.monotonic() + duration_s
+    began = datetime.now() - timedelta(days=HEAD_START_DAYS + 1)
+    start_s = began.replace(hour=_DUSK_HOUR, minute=0, second=0, microsecond=0).timestamp()
+    end_s = time.monotonic() + duration_s
 
     def reached(time_s: float) -> bool:
         return PACK in pipeline.roster.packs and bool(pipeline.packs([PACK])["time_s"] >= time_s)
@@ -133,15 +141,16 @@ async def _feed(
                 await asyncio.sleep(TICK_S / 5)
             if reached(latest_s):
                 cells = np.array(pipeline.roster.packs[PACK][: truth.shape[1]], np.int32)
-                show(Moment(service.http, latest_s - start_s, pipeline.estimates(cells), truth[-1]))
+                estimates, (summary,) = pipeline.estimates(cells), pipeline.packs([PACK])
+                show(Moment(service.http, latest_s - start_s, estimates, truth[-1], summary))
             if stop.is_set() or time.monotonic() >= end_s:
                 return
             await asyncio.sleep(due_s - time.monotonic())
 
 
 def _ticks(start_s: float) -> Iterator[tuple[Trace, Trace]]:
-    for truth, read in demo_pack.cycles(start_s):
-        parts = max(len(truth) // _FRAMES_PER_TICK, 1)
+    for day, (truth, read) in enumerate(demo_pack.days(start_s)):
+        parts = 4 if day < HEAD_START_DAYS else len(truth) // _FRAMES_PER_TICK
         yield from zip(np.array_split(truth, parts), np.array_split(read, parts), strict=True)
 
 
@@ -152,5 +161,6 @@ def _frame(row: Trace) -> bytes:
             "current_a": round(float(row["current_a"][0]), 4),
             "voltages_v": row["voltage_v"].tolist(),
             "temperature_c": float(row["temperature_c"][0]),
+            "device_soc": round(float(row["soc"][0]), 2),
         }
     )

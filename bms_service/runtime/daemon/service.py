@@ -31,6 +31,7 @@ from bms_service.runtime.listeners import HTTP_FIX, http_server, listen
 from bms_service.runtime.mqtt.embedded_broker import embedded_broker
 from bms_service.runtime.mqtt.session import Session
 from bms_service.runtime.mqtt.settings import Address, MqttSettings
+from bms_service.runtime.notify.notifier import Notifier
 from bms_service.runtime.pipelines import new_pipeline, recipe_of
 from bms_service.runtime.quiet_log import QuietLog
 from bms_service.runtime.tasks import first_of
@@ -102,6 +103,9 @@ class _Service:
         self._status = ServiceStatus()
         self._quiet = QuietLog(store.pipeline.rejections)
         self._history = History(store.pipeline, store.folder)  # The restore refills it too.
+        self._notifier = None
+        if config.notify.urls:
+            self._notifier = Notifier(config.notify, store.pipeline, store.folder)
         self._restored = False
 
     def restore(self) -> list[Event]:
@@ -109,6 +113,9 @@ class _Service:
         with systemd.taking_long():
             events = self._store.restore()
         self._restored = True
+        if self._notifier:
+            self._notifier.events(events)
+            self._pipeline.watchers.add(self._notifier)
         gc.freeze()  # Otherwise each full collection walks all of numba, and stalls the loop.
         self._status.state_lost_time_s = self._store.lost_time_s
         return events
@@ -143,6 +150,8 @@ class _Service:
                     if not first:
                         tasks.create_task(session.run(stop))
                     tasks.create_task(_look_after(store, stop))
+                    if self._notifier:
+                        tasks.create_task(first_of(self._notifier.run(status), stop.wait()))
                     await first_of(report(), stop.wait())
                     await stop.wait()
                 systemd.notify("STOPPING=1")
