@@ -72,3 +72,23 @@ def copy_checkout(target):
     for name in run("git", "ls-files", "-z", cwd=ROOT).split("\0")[:-1]:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, target / name)
+
+
+def buildah_with_base(root, scratch, isolated):
+    """The command, with a store of its own that holds this Debian as `bms-base`."""
+    need("buildah")
+    command = [*isolated, "env", "BUILDAH_ISOLATION=chroot", "buildah", "--storage-driver=vfs"]
+    command += ["--root", scratch / "store", "--runroot", scratch / "run"]
+    run(*command, "from", "--name=base", "scratch")
+    run(*command, "add", "base", root, "/")
+    run(*command, "commit", "--rm", "base", "bms-base")
+    return command
+
+
+def process_under(pid, name):
+    for task in os.listdir(f"/proc/{pid}/task"):
+        for child in run("cat", f"/proc/{pid}/task/{task}/children").split():
+            if run("cat", f"/proc/{child}/comm") == f"{name}\n":
+                return child
+            if found := process_under(child, name):
+                return found

@@ -1,10 +1,8 @@
 """deploy/Dockerfile, built by buildah on a Debian base, with no network and no registry."""
 
-import os
-
 import pytest
 
-from platforms.support import ROOT, need, run, running
+from platforms.support import ROOT, buildah_with_base, process_under, run, running
 from testbed.support import wait_for
 
 HEALTH = "{{index .Docker.Config.Healthcheck.Test 4}}"
@@ -12,12 +10,7 @@ HEALTH = "{{index .Docker.Config.Healthcheck.Test 4}}"
 
 @pytest.fixture(scope="module")
 def buildah(offline_debian, scratch, isolated):
-    need("buildah")
-    command = [*isolated, "env", "BUILDAH_ISOLATION=chroot", "buildah", "--storage-driver=vfs"]
-    command += ["--root", scratch / "store", "--runroot", scratch / "run"]
-    run(*command, "from", "--name=base", "scratch")
-    run(*command, "add", "base", offline_debian, "/")
-    run(*command, "commit", "--rm", "base", "bms-base")
+    command = buildah_with_base(offline_debian, scratch, isolated)
     options = ["--format=docker", "--build-arg=BASE=localhost/bms-base", "--tag=bms-service"]
     run(*command, "bud", *options, "--file=deploy/Dockerfile", ".", cwd=ROOT)
     run(*command, "from", "--name=bms", "bms-service")
@@ -33,18 +26,9 @@ def test_the_service_starts_with_nothing_to_compile(buildah, scratch):
         wait_for(lambda: process.poll() is not None or "connected" in (scratch / "log").read_text())
         run(*inside, "python3", "-I", "-c", probe)
         # buildah does not pass a signal on, so stop the service that it started.
-        run("kill", service_under(process.pid))
+        run("kill", process_under(process.pid, "bms"))
         assert process.wait(60) == 0
     assert "compiling" not in (scratch / "log").read_text()
-
-
-def service_under(pid):
-    for task in os.listdir(f"/proc/{pid}/task"):
-        for child in run("cat", f"/proc/{pid}/task/{task}/children").split():
-            if run("cat", f"/proc/{child}/comm") == "bms\n":
-                return child
-            if found := service_under(child):
-                return found
 
 
 def test_what_was_trimmed_is_not_missed(buildah):
