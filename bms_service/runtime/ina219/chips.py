@@ -18,7 +18,7 @@ class Register(NamedTuple):
     size: int = 2
 
 
-class Range(NamedTuple):
+class ShuntRange(NamedTuple):
     full_scale_v: float
     configuration: int
 
@@ -26,7 +26,7 @@ class Range(NamedTuple):
 class Chip(NamedTuple):
     name: str
     most_v: float
-    ranges: tuple[Range, ...]
+    ranges: tuple[ShuntRange, ...]
     """Of the shunt's voltage, the narrowest first."""
     channels: tuple[tuple[Register, Register], ...]
     """The shunt's and the bus's."""
@@ -43,7 +43,8 @@ INA219 = Chip(
     26.0,
     # Bus range 32 V, then the gain; 16 conversions of the bus and 128 of the shunt; continuous.
     tuple(
-        Range(0.04 * 2**gain, 0x2000 | gain << 11 | 0xC << 7 | 0xF << 3 | 7) for gain in (1, 2, 3)
+        ShuntRange(0.04 * 2**gain, 0x2000 | gain << 11 | 0xC << 7 | 0xF << 3 | 7)
+        for gain in (1, 2, 3)
     ),
     ((Register(1, 10e-6), Register(2, 4e-3, 3)),),
     bus_is_on_minus=True,
@@ -56,7 +57,7 @@ IDENTIFIED = (
     Chip(
         "INA226",
         36.0,
-        (Range(0.08192, 0x4000 | 2 << 9 | 3 << 6 | 6 << 3 | 7),),
+        (ShuntRange(0.08192, 0x4000 | 2 << 9 | 3 << 6 | 6 << 3 | 7),),
         ((Register(1, 2.5e-6), Register(2, 1.25e-3)),),
         bus_is_on_minus=False,
         identity=(0xFE, 0x226),
@@ -64,7 +65,7 @@ IDENTIFIED = (
     Chip(
         "INA3221",
         26.0,
-        (Range(0.1638, 0x7000 | 1 << 9 | 3 << 6 | 6 << 3 | 7),),
+        (ShuntRange(0.1638, 0x7000 | 1 << 9 | 3 << 6 | 6 << 3 | 7),),
         tuple((Register(n, 40e-6, 3), Register(n + 1, 8e-3, 3)) for n in (1, 3, 5)),
         bus_is_on_minus=True,
         identity=(0xFE, 0x322),
@@ -72,7 +73,7 @@ IDENTIFIED = (
     Chip(
         "INA228",
         85.0,
-        (Range(0.16384, 0xB000 | 4 << 9 | 7 << 6 | 2),),
+        (ShuntRange(0.16384, 0xB000 | 4 << 9 | 7 << 6 | 2),),
         ((Register(4, 312.5e-9, 4, size=3), Register(5, 195.3125e-6, 4, size=3)),),
         bus_is_on_minus=False,
         identity=(0x3E, 0x228),

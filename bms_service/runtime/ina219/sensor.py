@@ -116,7 +116,7 @@ class I2cSensor:
             "misread. Compare --sensor with what `i2cdetect -y 1` lists"
         )
 
-    def _range(self, chip: Chip) -> chips.Range:
+    def _range(self, chip: Chip) -> chips.ShuntRange:
         wide_enough = (each for each in chip.ranges if each.full_scale_v >= self._least_range_v)
         return next(wide_enough, chip.ranges[-1])
 
