@@ -12,7 +12,7 @@ import statistics
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, starmap
 from typing import NamedTuple, TypeAlias
 
 from bms_service.errors import UserError
@@ -55,15 +55,26 @@ class HistoryHeader(NamedTuple):
     """The positions of the parts of a row's name. With none, each value goes by its header."""
 
 
-def find_history(head: bytes, partial: bool = False) -> HistoryHeader | None:
-    """`partial` admits a table that has a voltage or a current but not both."""
+def find_history(head: bytes) -> HistoryHeader | None:
+    """The header of a table with a row for each value."""
     lines = islice(numbered_lines([head[:BLOCK_BYTES]]), MAX_TITLE_LINES)
-    headers = (_header_at(number, line, partial and number <= 2) for number, line in lines)
-    return next(filter(None, headers), None)
+    return next(filter(None, starmap(_header_at, lines)), None)
 
 
-def _header_at(number: int, line: bytes, partial: bool = False) -> HistoryHeader | None:
-    for delimiter in DELIMITERS if partial or re.search(b"(?i)changed|value", line[:2000]) else "":
+def find_one_sensor(head: bytes) -> HistoryHeader | None:
+    """The header of a table that has times, but lacks a voltage or a current."""
+    for number, line in islice(numbered_lines([head[:BLOCK_BYTES]]), 2):
+        for delimiter in DELIMITERS.strip(" "):
+            names = split_line(line[:2000], delimiter)
+            if names[1:] and (times := columns.find_columns(names, {})["time"]):
+                clock = times[0][0].position
+                others = [n for n, name in enumerate(names) if name and n != clock]
+                return HistoryHeader(ONE_SENSOR, delimiter, number, names, clock, others, [])
+    return None
+
+
+def _header_at(number: int, line: bytes) -> HistoryHeader | None:
+    for delimiter in DELIMITERS if re.search(b"(?i)changed|value", line[:2000]) else "":
         names = split_line(line[:2000], delimiter)
         is_wide = bool(columns.positions(names, ".*(volt|current).*"))
         for known in HISTORIES[:1] if is_wide else HISTORIES:
@@ -72,15 +83,9 @@ def _header_at(number: int, line: bytes, partial: bool = False) -> HistoryHeader
                 for pattern in (known.time, known.value, known.entity)
             )
             if time and value and entity:
-                tags = [n for n in columns.positions(names, known.tags) if n not in time + value]
-                tags = [n for n in tags if n not in entity]
+                taken = time + value + entity
+                tags = [n for n in columns.positions(names, known.tags) if n not in taken]
                 return HistoryHeader(known, delimiter, number, names, time[0], value, tags + entity)
-        found = columns.find_columns(names, {}) if partial and delimiter != " " else {}
-        has_voltage, has_current = found.get("voltage"), any(map(found.get, CURRENTS))
-        if found.get("time") and names[1:] and not (has_voltage and has_current):
-            clock = found["time"][0][0].position
-            others = [n for n, name in enumerate(names) if name and n != clock]
-            return HistoryHeader(ONE_SENSOR, delimiter, number, names, clock, others, [])
     return None
 
 
@@ -103,9 +108,9 @@ class HistoryJoiner:
         """The table, and the options that are left for reading it."""
         header = self._files[0][0]
         text = Text.of_rows(self._rows(), header.format.name, header.delimiter)
-        units = ("_" + c.unit.name if c.unit else "" for c in self._chosen.values())
         named = [
-            (c.quantity + u, c.header) for c, u in zip(self._chosen.values(), units, strict=True)
+            (f"{column.quantity} {column.unit.name if column.unit else ''}", column.header)
+            for column in self._chosen.values()
         ]
         options = self._options._replace(columns=tuple(named), time_format=None)
         return text._replace(is_joined=True, holds_forward=self._is_on_change), options
@@ -240,16 +245,15 @@ def _without_statistics(changes: Iterable[Change]) -> Iterator[Change]:
 
 def _choose(entities: list[str], options: TableOptions) -> dict[int, Column]:
     """The voltages, the current and any temperature, by their entities' numbers."""
-    ranked, named = (
-        columns.find_columns(entities, {}, "entities"),
-        columns.named_columns(entities, options),
-    )
-    columns.check_named(
-        entities, [pair for pair in options.columns if not pair[0].startswith("time")]
-    )
+    readings = [pair for pair in options.columns if not pair[0].startswith("time")]
+    columns.check_named(entities, readings)
+    named = columns.named_columns(entities, options)
+    ranked = columns.find_columns(entities, {}, "entities")
     found = {quantity: groups[0] for quantity, groups in ranked.items() if groups} | named
-    net = [q for q in CURRENTS[1:3] if q in found] if found.keys() >= {*CURRENTS[1:3]} else []
-    currents = [q for q in CURRENTS if q in named] or net or [q for q in CURRENTS if q in found][:1]
+    currents = [quantity for quantity in CURRENTS if quantity in named]
+    if not currents and found.keys() >= {"charge_current", "discharge_current"}:
+        currents = ["charge_current", "discharge_current"]
+    currents = currents or [quantity for quantity in CURRENTS if quantity in found][:1]
     for name, is_found in (("voltage", "voltage" in found), ("current", bool(currents))):
         if not is_found:
             raise UserError(
@@ -258,21 +262,20 @@ def _choose(entities: list[str], options: TableOptions) -> dict[int, Column]:
             )
     voltages = found["voltage"]
     are_cells = "voltage" in named or columns.numbered_cells([c.header for c in voltages])
-    chosen = [
-        *(voltages if are_cells else [columns.only(voltages)]),
-        *(columns.only(found[q]) for q in currents),
-    ]
+    chosen = voltages if are_cells else [columns.only(voltages)]
+    chosen += [columns.only(found[quantity]) for quantity in currents]
     if len(probes := found.get("temperature", [])) > 1:
         log.warning("several temperatures: choose one with --column temperature=ENTITY")
-    return {column.position: column for column in chosen + probes * (len(probes) == 1)}
+    else:
+        chosen += probes
+    return {column.position: column for column in chosen}
 
 
 def _with_repeats(moments: Iterator[Moment]) -> Iterator[Moment]:
     """Put back the readings that changed nothing, so that a steady value is not a gap."""
     first = list(islice(moments, 1000))
-    usual_s = statistics.median_low(
-        [after[0] - before[0] for before, after in pairwise(first)] or [0]
-    )
+    intervals_s = [after_s - before_s for (before_s, _), (after_s, _) in pairwise(first)]
+    usual_s = statistics.median_low(intervals_s or [0])
     period_s = min(max(usual_s, PERIOD_RANGE_S[0]), PERIOD_RANGE_S[1])
     yield from first[:1]
     for (before_s, before), (after_s, after) in pairwise(chain(first, moments)):

@@ -13,17 +13,22 @@ import numpy as np
 
 from bms_service.errors import UserError
 from bms_service.inspection.files import recordings, reshape
-from bms_service.inspection.files.account import Account
+from bms_service.inspection.files.account import Account, listed
 from bms_service.inspection.files.batch import FileBatch, OpenFile, Recorded
 from bms_service.inspection.files.header import find_header
-from bms_service.inspection.files.history import HistoryHeader, HistoryJoiner, find_history
+from bms_service.inspection.files.history import (
+    HistoryHeader,
+    HistoryJoiner,
+    find_history,
+    find_one_sensor,
+)
 from bms_service.inspection.files.inputs import Input, find_inputs, named_errors
 from bms_service.inspection.files.logs import MAX_HELD_SAMPLES, gather
 from bms_service.inspection.files.options import Flags, TableOptions, Unclear
 from bms_service.inspection.files.order import Sequel
 from bms_service.inspection.files.sign import with_sign
 from bms_service.inspection.files.table import Table
-from bms_service.inspection.files.text import Progress, Text, read_blocks, read_text
+from bms_service.inspection.files.text import Progress, Text, read_text
 from bms_service.inspection.files.trial import first_samples, with_tried_advice
 from bms_service.inspection.files.unpack import packed_kind
 from bms_service.telemetry.log import Log
@@ -153,27 +158,41 @@ class _Reader:
         """Several files as one table, if each holds sensors' own rows and no whole samples."""
         if len(inputs) < 2 or not all(each.path.is_file() for each in inputs):
             return None
-        files = []
+        headers, unreadable = {}, []
         for each in inputs:
-            header = self._history_in(each)
-            if not header:
-                return None
-            files.append((header, read_blocks(each.path)))
-        name = " with ".join(each.name for each in inputs[:2]) + " and others" * bool(inputs[2:])
-        with named_errors(name):
-            return self._history(
-                name, HistoryJoiner(files, self.decoder.rejections, self.options, self.account)
-            )
+            try:
+                if not (header := self._history_in(each)):
+                    return None
+                headers[each] = header
+            except UserError as error:
+                if not each.is_optional:
+                    return None
+                unreadable.append(f"{each.name}: {error}")
+        if len(headers) < 2:
+            return None
+        for cause in unreadable:
+            self.account.warn(f"Left out {cause}")
+        files = [(header, self._table_blocks(each)) for each, header in headers.items()]
+        joiner = HistoryJoiner(files, self.decoder.rejections, self.options, self.account)
+        with named_errors(name := listed(each.name for each in headers)):
+            return self._history(name, joiner)
 
     def _history_in(self, file: Input) -> HistoryHeader | None:
-        head = b""
+        """None for a recording or a whole table. Raises if it is none of the three."""
+        text = read_text(file.path)
+        if recordings.messages_in(text, Rejections(), None):
+            return None
+        head = reshape.as_table(text, self.options).head
         try:
-            head = read_text(file.path).head
             if not (header := find_history(head)):
                 find_header(head, self.options)
-            return header
-        except UserError:  # It is no whole table.
-            return find_history(head, partial=True)
+        except UserError:
+            if not (header := find_one_sensor(head)):
+                raise
+        return header
+
+    def _table_blocks(self, file: Input) -> Iterator[bytes]:
+        yield from reshape.as_table(read_text(file.path), self.options).blocks()
 
     def _in_order(
         self, inputs: list[Input], skipped: list[UserError]

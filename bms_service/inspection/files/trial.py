@@ -32,9 +32,8 @@ def with_tried_advice(error: Unclear, account: Account) -> UserError:
     """Offers the candidates that make the file readable, and if some do, only those that fit."""
     tried = filter(None, (_tried(flags, account) for flags in error.candidates))
     readable = dict(tried) if account.reread else dict.fromkeys(error.candidates, True)
-    offered = ([flags for flags, fits in readable.items() if fits] or [*readable])[
-        : error.most_offered
-    ]
+    fitting = [flags for flags, fits in readable.items() if fits]
+    offered = (fitting or list(readable))[: error.most_offered]
     if not offered:
         return UserError(
             f"{error} Nothing that was tried reads it. If a column has what it lacks, name "

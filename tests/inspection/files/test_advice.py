@@ -61,8 +61,10 @@ def test_a_file_for_each_sensor_is_joined(tmp_path, file):
         read_paths(tmp_path / "a.csv")
     (tmp_path / "b.csv").write_text(file("current", lambda r: r.c))
     (tmp_path / "c.csv").write_text(file("temperature", lambda r: 18))
+    (tmp_path / "notes.txt").write_text("Downloaded in March.")
     result = read_paths(tmp_path)
     assert_is(result, start_s=START_S)
+    assert "notes.txt" in result.account.warnings[0]
     assert result.rows[-1][3] == 18
 
 
