@@ -200,6 +200,9 @@ class HistoryJoiner:
                 fresh = {n: text for n, (at_s, text) in held.items() if since_s - at_s <= most_s[n]}
                 yield since_s, fresh if all(fresh.keys() & each for each in needed) else {}
                 burst.clear()
+            if entity in chosen and chosen[entity].quantity == "device_soc":
+                held[entity] = time_s, value  # It makes no sample of its own.
+                continue
             since_s = since_s if burst else time_s
             burst.add(entity)
             if value.lower() not in MISSING:
@@ -244,7 +247,7 @@ def _without_statistics(changes: Iterable[Change]) -> Iterator[Change]:
 
 
 def _choose(entities: list[str], options: TableOptions) -> dict[int, Column]:
-    """The voltages, the current and any temperature, by their entities' numbers."""
+    """The voltages, the current, and any temperature and SoC, by their entities' numbers."""
     readings = [pair for pair in options.columns if not pair[0].startswith("time")]
     columns.check_named(entities, readings)
     named = columns.named_columns(entities, options)
@@ -268,6 +271,8 @@ def _choose(entities: list[str], options: TableOptions) -> dict[int, Column]:
         log.warning("several temperatures: choose one with --column temperature=ENTITY")
     else:
         chosen += probes
+    if len(gauges := found.get("device_soc", [])) == 1:
+        chosen += gauges
     return {column.position: column for column in chosen}
 
 

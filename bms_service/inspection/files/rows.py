@@ -23,7 +23,7 @@ from bms_service.inspection.files.selection import Selection
 from bms_service.inspection.files.timeline import Timeline
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Refused, Roster
-from bms_service.telemetry.samples import SAMPLE
+from bms_service.telemetry.samples import SAMPLE, device_soc_flags
 from bms_service.telemetry.vocabulary import direction_of
 
 log = logging.getLogger(__name__)
@@ -87,6 +87,8 @@ class RowReader:
         samples["temperature_c"] = temperature_c[:, None]
         if chosen.mode:
             samples["flags"] = _mode_flags(grid, chosen.mode)[:, None]
+        if chosen.device_soc:
+            samples["flags"] |= self._gauge_flags(grid, chosen.device_soc, time_s)[:, None]
         if chosen.currents[0].quantity == "power" or len(chosen.currents) > 1:
             self._drop_unread(
                 grid, wanted, chosen.voltages[0], current_a, read[chosen.voltages[0]][1]
@@ -126,6 +128,13 @@ class RowReader:
             blank = {"voltage": blank_v, "current": blank_a, None: empty}[self._shape.lead]
             wanted &= ~blank | bad_voltage | bad_current | bad_time
         return wanted
+
+    def _gauge_flags(self, grid: Grid, column: Column, time_s: Numbers) -> NDArray[np.uint32]:
+        soc = self._fields.numbers(grid, column)[0]
+        if self._shape.is_sparse:
+            soc = self._held(column, time_s, soc)
+        distinct, places = np.unique(soc, return_inverse=True)
+        return np.array([*map(device_soc_flags, distinct.tolist())], np.uint32).take(places)
 
     def _held(self, column: Column, time_s: Numbers, values: Numbers) -> Numbers:
         return self._holders.setdefault(column.position, sparse.Holder(column)).fill(time_s, values)

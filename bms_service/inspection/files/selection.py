@@ -16,6 +16,7 @@ from bms_service.inspection.files.header import Header
 from bms_service.telemetry.vocabulary import Unit
 
 BOILING_C = 100.0
+FULLEST_SOC = 1.5  # A larger one is in percent.
 UNUSED_V = 0.1  # A channel with no cell reads less, or the largest value of 16 bits.
 
 
@@ -29,6 +30,7 @@ class Selection(NamedTuple):
     mode: Column | None
     pack: Column | None
     cell: Column | None
+    device_soc: Column | None
 
     @property
     def names(self) -> list[int]:
@@ -49,6 +51,7 @@ def select(header: Header, examples: Grid, fields: Fields, account: Account) -> 
         chooser.mode(),
         pack,
         cell,
+        chooser.device_soc(),
     )
     for column in filter(None, (*voltages, *chosen.currents, chosen.temperature, chosen.soc_ref)):
         fields.check(column)
@@ -109,6 +112,14 @@ class _Chooser:
             unit=Unit(name, "", scale * unit.times, unit.per, unit.offset / scale)
         )
 
+    def device_soc(self) -> Column | None:
+        """It steers nothing, so among several none is taken, rather than the file refused."""
+        if len(found := self._best("device_soc")) != 1:
+            return None
+        if found[0].unit or not np.any(self._values(found[0]) > FULLEST_SOC):
+            return found[0]
+        return found[0]._replace(unit=UNITS["device_soc"]["percent"])
+
     def mode(self) -> Column | None:
         if self._header.format is formats.OWN and "mode" not in self._header.named:
             return None
@@ -140,7 +151,7 @@ class _Chooser:
                 return filled
         # What is empty at the start may be filled later, but a name is needed from the first row.
         ranked = self._header.ranked(quantity)
-        is_optional = quantity in ("temperature", "soc_ref") or quantity in self._header.named
+        is_optional = quantity in ("temperature", "soc_ref", "device_soc", *self._header.named)
         return ranked[0] if ranked and is_optional else []
 
     def _only(self, found: list[Column]) -> Column:
@@ -215,6 +226,6 @@ def _describe(chosen: Selection, examples: Grid, account: Account) -> None:
     over = ", divided by the voltage" * (chosen.currents[0].quantity == "power")
     account.say("Current", " minus ".join(map(shown, chosen.currents)) + over)
     account.say("Temperature", shown(chosen.temperature) if chosen.temperature else "none")
-    if extra := [c for c in (chosen.pack, chosen.cell, chosen.soc_ref) if c]:
+    if extra := [c for c in (chosen.pack, chosen.cell, chosen.soc_ref, chosen.device_soc) if c]:
         account.say("Others", ", ".join(f"{c.quantity} from {c.label}" for c in extra))
     account.headers |= {"voltage": first.header, "current": chosen.currents[0].header}

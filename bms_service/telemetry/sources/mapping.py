@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bms_service.telemetry.roster import MAX_NAME_LENGTH, Refused
-from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED
+from bms_service.telemetry.samples import BACKLOG, RETAINED, UNTIMED, device_soc_flags
 from bms_service.telemetry.sink import Sink, pack_sample
 from bms_service.telemetry.sources.joins import HoldingJoin, PairingJoin
 from bms_service.telemetry.sources.keepalive import Keeper
@@ -21,7 +21,7 @@ from bms_service.telemetry.times import parse_iso, parse_time
 from bms_service.telemetry.wire.payload import check_limits
 
 TEMPERATURE_HOLD_S = 900.0
-"""Probes are often read slowly, and a cell's temperature moves slowly too."""
+"""Probes are often read slowly, and a cell's temperature moves slowly too. So does SoC."""
 OLDEST_S = 60.0
 """A bridge that has not heard from its battery for longer is only repeating itself."""
 
@@ -42,6 +42,8 @@ class PackState:
     """By whose current it is."""
     temperatures: dict[str, tuple[float, float]] = field(default_factory=dict)
     """By cell: the value and its arrival."""
+    device_soc: tuple[int, float] = (0, 0.0)
+    """As a sample's flags, and its arrival."""
     nets: dict[str, NetCurrent] = field(default_factory=dict)
     clocks: dict[str, LocalClock] = field(default_factory=dict)
     lost: dict[tuple[str, str], bool] = field(default_factory=dict)
@@ -199,6 +201,9 @@ class Mapping:
                 state.temperatures.pop(cell, None)
             else:
                 state.temperatures[cell] = source.celsius(value), arrival_s
+        for value in values.get("device_soc", {}).values():
+            whole = 100 if source.device_soc_unit == "%" else 1
+            state.device_soc = device_soc_flags(value and value / whole), arrival_s
         if self._second_part:
             firsts, seconds = values.pop("current", {}), values.get(self._second_part, {})
             hold_s = math.inf if self.vouched else source.hold_s
@@ -298,6 +303,9 @@ class _Outlet(NamedTuple):
         temperature_c, read_s = held.get(cell) or held.get(_SHARED) or (math.nan, arrival_s)
         if arrival_s - read_s > TEMPERATURE_HOLD_S and not self.mapping.vouched:
             temperature_c = math.nan
+        gauge, read_s = self.state.device_soc
+        if arrival_s - read_s > TEMPERATURE_HOLD_S and not self.mapping.vouched:
+            gauge = 0
         voltage_v *= source.voltage_scale
         current_a *= source.current_gain
         if source.current_in_watts:
@@ -305,6 +313,7 @@ class _Outlet(NamedTuple):
         voltage_v += current_a * source.shunt_ohm
         if source.current_for:
             self.mapping.shunts[source.current_for].add(current_a, arrival_s)
+            self.mapping.shunts[source.current_for].gauge = gauge
             return
         name = self.mapping.cell_name(cell)
         try:
@@ -314,9 +323,10 @@ class _Outlet(NamedTuple):
             return
         if shunt := self.mapping.shunts.get(self.pack):
             measured_a = shunt.take(name, arrival_s)
-            current_a = current_a if measured_a is None else measured_a
+            if measured_a is not None:
+                current_a, gauge = measured_a, shunt.gauge or gauge
         sink.rows += pack_sample(
-            number, self.flags, time_s, arrival_s, voltage_v, current_a + 0.0, temperature_c
+            number, self.flags | gauge, time_s, arrival_s, voltage_v, current_a + 0.0, temperature_c
         )
 
     def unmatched(self, cell: str) -> None:

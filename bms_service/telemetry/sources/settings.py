@@ -10,8 +10,12 @@ from bms_service.telemetry.sources.patterns import JsonPath, TopicPattern
 from bms_service.telemetry.sources.presets import NO_PRESET, PRESETS, Preset
 
 CORRECTION_KEYS = frozenset(("invert_current", "current_scale", "voltage_scale", "shunt_ohm"))
-QUANTITIES = ("voltage", "current", "charge_current", "direction", "temperature", "age", "status")
+QUANTITIES = (
+    "voltage", "current", "charge_current", "direction", "temperature", "device_soc",
+    "age", "status",
+)  # fmt: skip
 _ANOTHER_PROBE = {"temperature_path": (), "temperature_unit": "C"}
+_NO_GAUGE = {"device_soc_topic": (), "device_soc_path": ()}
 _BESIDE = {"charge_current": "current", "direction": "current"}
 
 Scale = Annotated[float, Field(ge=1e-9, le=1e9)]
@@ -56,6 +60,9 @@ class Source(BaseModel):
     temperature_path: OneOrMore = ()
     temperature_unit: Literal["C", "K", "F"] = "C"
     temperature_scale: Scale = 1.0
+    device_soc_topic: OneOrMore = ()
+    device_soc_path: OneOrMore = ()
+    device_soc_unit: Literal["%", "fraction"] = "%"
     age_topic: OneOrMore = ()
     age_path: OneOrMore = ()
     """Of the seconds since the bridge last heard from the battery."""
@@ -100,6 +107,9 @@ class Source(BaseModel):
         own = defaults["temperature_topic"]
         if self.temperature_topic != ((own,) if isinstance(own, str) else tuple(own)):
             defaults |= _ANOTHER_PROBE
+        gauge = defaults["device_soc_topic"]
+        if self.device_soc_topic != ((gauge,) if isinstance(gauge, str) else tuple(gauge)):
+            defaults["device_soc_path"] = ()
         keys = {
             name: (value[0] if len(value) == 1 else list(value)) if type(value) is tuple else value
             for name, value in self
@@ -149,6 +159,8 @@ class Source(BaseModel):
         defaults = dict(PRESETS[name].keys)
         if "temperature_topic" in keys:  # Another sensor: the preset's path is not for it.
             defaults |= _ANOTHER_PROBE
+        if "device_soc_topic" in keys or "device" not in keys or "{pack}" in str(keys):
+            defaults |= _NO_GAUGE  # The preset's would not fit topics that are laid out anew.
         return defaults | keys
 
     @field_validator("pack", "cell", "current_for")

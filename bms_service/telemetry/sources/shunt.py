@@ -18,6 +18,8 @@ class Shunt:
     span_s: float = 0.0
     taken: dict[str, tuple[float, float]] = field(default_factory=dict)
     """By cell: the charge and the span at its last sample."""
+    gauge: int = 0
+    """Its own SoC, as a sample's flags."""
 
     def add(self, current_a: float, at_s: float) -> None:
         if self.pace.last_s is not None and self._is_fresh(at_s):
