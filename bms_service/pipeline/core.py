@@ -62,7 +62,7 @@ class Pipeline:
         trial = Pipeline(lambda *_: settings, Roster(), Rejections(), setups, banks, ledger=True)
         trial.watchers.load_kernel()
         trial.roster.enrol("pack", "cell")
-        trial.step(np.zeros(1, SAMPLE))
+        trial.step(np.zeros(2, SAMPLE))
         for book in trial.ledger.books.values() if trial.ledger else ():
             book.full_charge()
         trial.estimates()

@@ -1,10 +1,19 @@
 """One pack's page of the ledger: what is made of its meter at each period and each full charge."""
 
 import math
+import struct
 from typing import NamedTuple
 
 from bms_service.jit import Record
-from bms_service.pipeline.ledger.meter import EXTREMES, NOW, PERIOD_S, SIGNS, TEST, mark_top
+from bms_service.pipeline.ledger.meter import (
+    EXTREMES,
+    NOW,
+    PERIOD_S,
+    SIGNS,
+    TEST,
+    PackMeter,
+    mark_top,
+)
 from bms_service.pipeline.ledger.nights import Night, Nights
 from bms_service.pipeline.ledger.track_record import Point, Top, TrackRecord
 from bms_service.pipeline.results import FAULT
@@ -55,6 +64,26 @@ class Closing(NamedTuple):
     start_s: float
     start_ah: float
     full_s: float
+
+
+class Dials(NamedTuple):
+    """The fields that the meter starts with, and its run. Every summary reads them."""
+
+    time_s: float
+    count_ah: float
+    top_s: float
+    device_soc: float
+    device_time_s: float
+    drawn_ah: float
+    offset_ah: float
+
+    @property
+    def recent_device_soc(self) -> float:
+        recent = abs(self.time_s - self.device_time_s) <= DEVICE_HOLDS_S
+        return self.device_soc if recent else math.nan
+
+
+_DIALS = struct.Struct(f"={len(Dials._fields)}d")  # Far quicker than a record's fields.
 
 
 class Book:
@@ -109,7 +138,7 @@ class Book:
             if meter["runs"][NOW]["drawn_ah"] > DRIFT_RATIO * meter["rated_ah"]:
                 mark_top(meter)
         if not math.isnan(meter["top_s"]):
-            self.record.note(Point(time_s, count_ah, soc, self.device_soc()))
+            self.record.note(Point(time_s, count_ah, soc, self.dials().recent_device_soc))
         if not (self.closing and meter["at_top"] and time_s < self.closing.full_s + TOPPING_S):
             self._close_count()
 
@@ -123,10 +152,9 @@ class Book:
             self._night = (self.nights.forecast(self.mark.soc, self.mark.capacity_ah),)
         return self._night[0]
 
-    def device_soc(self) -> float:
-        meter = self.meter
-        recent = abs(meter["time_s"] - meter["device_time_s"]) <= DEVICE_HOLDS_S
-        return float(meter["device_soc"]) if recent else math.nan
+    def dials(self) -> Dials:
+        rows: Record = self._meters.rows
+        return Dials._make(_DIALS.unpack_from(rows, self.row * PackMeter.dtype.itemsize))
 
     def all_tests(self) -> list[CapacityTest]:
         """With the one that the run under way has made, if it has."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from bms_service.jit import Record
 from bms_service.pipeline.ledger.book import Book
-from bms_service.pipeline.ledger.meter import NOW
 from bms_service.pipeline.ledger.nights import HORIZON_S, Night
 
 LOAD_LASTS_S = 2 * 3600.0
@@ -23,22 +22,23 @@ class Part(NamedTuple):
 
 def fill(summary: Record, parts: Sequence[Part]) -> None:
     last_full_s, consumed_ah, device_soc, error, device_error = math.inf, 0.0, 0.0, 0.0, 0.0
+    nights = []
     for book, share, _ in parts:
-        meter = book.meter
-        run, top_s = meter["runs"][NOW], float(meter["top_s"])
-        if math.isnan(top_s):
+        dials = book.dials()
+        if math.isnan(dials.top_s):
             last_full_s = consumed_ah = math.nan
         else:  # Either argument that comes first wins over a NaN.
-            last_full_s = min(last_full_s, max(top_s, book.last_full_s))
-            consumed_ah += max(float(run["drawn_ah"] - run["offset_ah"]), 0.0)
-        errors = book.record.errors(meter["time_s"])
-        device_soc += share * book.device_soc()
+            last_full_s = min(last_full_s, max(dials.top_s, book.last_full_s))
+            consumed_ah += max(dials.drawn_ah - dials.offset_ah, 0.0)
+        errors = book.record.errors(dials.time_s)
+        device_soc += share * dials.recent_device_soc
         error += share * errors.soc_error
         device_error += share * errors.device_soc_error
+        if night := book.night():
+            nights.append(night)
     summary["last_full_s"], summary["consumed_ah"] = last_full_s, consumed_ah
     summary["device_soc"] = device_soc
     summary["soc_error"], summary["device_soc_error"] = error, device_error
-    nights = [night for part in parts if (night := part.book.night())]
     if len(nights) == len(parts) and not math.isnan(summary["energy_wh"]):
         _look_ahead(summary, parts, nights)
 
@@ -54,13 +54,14 @@ def _look_ahead(summary: Record, parts: Sequence[Part], nights: list[Night]) -> 
     lowest = low = high = lowest_s = empty_s = 0.0
     for (book, share, own_soc), night in zip(parts, nights, strict=True):
         # What the count does not explain has been corrected or set since the forecast was made.
-        drawn = float(book.meter["count_ah"] - book.mark.count_ah) / book.mark.capacity_ah
+        drawn = (book.dials().count_ah - book.mark.count_ah) / book.mark.capacity_ah
         shift = own_soc + drawn - book.mark.soc
         lowest += share * (night.lowest + shift)
         low += share * (night.low + shift)
         high += share * (night.high + shift)
-        lowest_s += share * night.time_at(-math.inf)
-        empty_s += share * night.time_at(floor - shift)
+        lowest_s += share * night.lowest_s
+        ends = night.lowest + shift <= floor
+        empty_s += share * (night.time_at(floor - shift) if ends else night.lowest_s)
     daily = all(night.daily for night in nights)
     to_empty_s = float(summary["time_to_empty_s"])
     if lowest <= floor and daily and math.isnan(summary["time_to_full_s"]):

@@ -52,8 +52,11 @@ class Ledger:
         self._enrolled = len(self._roster)
 
     def step(self, samples: Samples, step: Callable[[Samples], Stepped]) -> Stepped:
+        if len(samples) <= 1:  # As when messages trickle in.
+            self._read(samples, stepped := step(samples))
+            return stepped
         pieces: list[Stepped] = []
-        while len(samples) or not pieces:
+        while len(samples):
             count = next_due(samples, self._cells.rows[: self._enrolled], self._meters.rows)
             piece, samples = samples[:count], samples[count:]
             pieces.append(step(piece))
@@ -67,15 +70,14 @@ class Ledger:
 
     def add_alarms(self, estimates: Estimates) -> None:
         if self._overdue:
-            rows = [self.books[pack].row for pack in self._overdue]
-            due = np.isin(self._cells.rows["pack"][estimates["cell"]], rows)
-            estimates["alarms"][due] |= bit(_DUE)
+            estimates["alarms"] |= self._cells.rows["alarms"].take(estimates["cell"])
 
     def add_figures(self, names: Sequence[str], summaries: Summaries) -> None:
-        for name, summary in zip(names, summaries, strict=True):
+        for row, name in enumerate(names):
+            summary = summaries[row]
             if parts := self.parts(name, summary):
                 figures.fill(summary, parts)
-                if any(part.book.overdue for part in parts):
+                if self._overdue and any(part.book.overdue for part in parts):
                     summary["alarms"] |= bit(_DUE)
 
     def parts(self, name: str, summary: Record) -> list[figures.Part]:
@@ -106,6 +108,7 @@ class Ledger:
         times_s = self._cells.rows["time_s"][self._roster.packs.get(pack, [])]
         if pack in self.books and np.isnan(times_s).all():
             self._open_book(pack, self.books[pack].row, self.books[pack].meter["rated_ah"])
+            self._mark_overdue(pack)
 
     def dump(self, pack: str) -> dict[str, Any]:
         if pack not in self.books or pack not in self._roster.packs:
@@ -118,8 +121,7 @@ class Ledger:
         if pack in self.books and "ledger" in header:
             book, cells = self.books[pack], self._cells_of(pack)
             load_book(book, cells, lambda n: self._roster.enrol_removed(pack, n), header["ledger"])
-            if book.overdue:
-                self._overdue.add(pack)
+            self._mark_overdue(pack)
 
     def _cells_of(self, pack: str) -> dict[str, Record]:
         numbers = self._roster.packs.get(pack, ())
@@ -135,11 +137,10 @@ class Ledger:
             if pack not in self.books:
                 self._packs.append(pack)
                 self._open_book(pack, self._meters.take(), rating["capacity_ah"] or math.nan)
-            cell["pack"] = self.books[pack].row
+            cell["pack"], cell["alarms"] = self.books[pack].row, bit(_DUE) * (pack in self._overdue)
 
     def _open_book(self, pack: str, row: int, rated_ah: float) -> None:
         self._meters.clear(row)
-        self._overdue.discard(pack)
         self.books[pack] = Book(self._meters, row, self._roster)
         meter = self.books[pack].meter
         meter["rated_ah"] = rated_ah
@@ -184,7 +185,13 @@ class Ledger:
         if overdue == book.overdue:
             return []
         book.overdue = overdue
-        self._overdue ^= {pack}
         kind = "alarm_raised" if overdue else "alarm_cleared"
-        cells = [n for n in self._roster.packs[pack] if self._cells.rows[n]["pack"] >= 0]
-        return [Event(time_s, cell, kind, _DUE) for cell in cells]
+        return [Event(time_s, cell, kind, _DUE) for cell in self._mark_overdue(pack)]
+
+    def _mark_overdue(self, pack: str) -> list[int]:
+        """Give the book's alarm, or none, to the cells of the string. Returns them."""
+        overdue, rows = self.books[pack].overdue, self._cells.rows
+        (self._overdue.add if overdue else self._overdue.discard)(pack)
+        cells = [cell for cell in self._roster.packs.get(pack, ()) if rows[cell]["pack"] >= 0]
+        rows["alarms"][cells] = bit(_DUE) * overdue
+        return cells

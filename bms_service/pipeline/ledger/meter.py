@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.jit import Record, kernel
-from bms_service.records import Floats, Rows, Struct
+from bms_service.records import Floats, Rows, Struct, UInt32
 from bms_service.telemetry.samples import DEVICE_SOC_SHIFT, DEVICE_SOC_STEPS, HOLDS_FORWARD
 
 PERIOD_S = 1800.0
@@ -33,11 +33,11 @@ NOW, TEST = 0, 1
 class Run(Struct):
     """What has passed since the top of the last full charge."""
 
-    time_s: float
     drawn_ah: float
     """Net, as the sensor read it."""
     offset_ah: float
     """The part of that which the sensor's offset made."""
+    time_s: float
     drawn_wh: float
     charged_ah: float
     loaded_s: float
@@ -51,29 +51,31 @@ class Run(Struct):
 
 
 class PackMeter(Struct):
+    """It starts with the fields of `book.Dials`, in their order."""
+
+    time_s: float
+    count_ah: float
+    """All net charge drawn, less the offset."""
+    top_s: float
+    """NaN before the first full charge."""
+    device_soc: float
+    device_time_s: float
+    runs: Annotated[Rows[Run], 2]
+    """Until `NOW`, and until the deepest cut-off, which makes a capacity `TEST`."""
     lead: int
     """-1 before the first sample."""
     samples: int
-    time_s: float
     interval_s: float
     current_a: float
     due_s: float
     rated_ah: float
     offset_a: float
-    count_ah: float
-    """All net charge drawn, less the offset."""
     gap_s: float
     """Within this period."""
-    device_soc: float
-    device_time_s: float
     at_top: bool
-    top_s: float
-    """NaN before the first full charge."""
     top_count_ah: float
     since_full_s: float
     deepest_ah: float
-    runs: Annotated[Rows[Run], 2]
-    """Until `NOW`, and until the deepest cut-off, which makes a capacity `TEST`."""
     test_cell: int
     """The cell that reached its cut-off, or -1."""
     test_v: float
@@ -92,6 +94,8 @@ class CellMeter(Struct):
     pack_samples: int
     """The lead's count at this cell's last sample."""
     alone: int
+    alarms: UInt32
+    """Those that the ledger raises."""
 
 
 @kernel

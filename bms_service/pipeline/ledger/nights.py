@@ -31,6 +31,7 @@ class Night(NamedTuple):
     path: Floats
     """The expected SoC at the start, and at the end of each period."""
     daily: bool
+    lowest_s: float
 
     def time_at(self, soc: float) -> float:
         """When the path falls to this SoC, or else when it is lowest."""
@@ -94,7 +95,10 @@ class Nights:
         if path.min() < soc:
             path = soc - (soc - path) * (soc - lowest) / (soc - path.min())
         daily = bool(np.median(swings) >= DAILY_SWING)
-        return Night(lowest, low, high, self.period * PERIOD_S, path, daily)
+        start_s = self.period * PERIOD_S
+        return Night(
+            lowest, low, high, start_s, path, daily, start_s + PERIOD_S * int(path.argmin())
+        )
 
 
 def _mid_mean(values: Floats, weights: Floats) -> float:

@@ -16,7 +16,7 @@ from bms_service.pipeline.ledger.track_record import Point, Span, TrackRecord
 
 VERSION = 1
 _CELL_NUMBERS = ("lead", "test_cell", "extreme_cells")
-_FROM_SETTINGS = ("pack", "cut_off_v", "rated_ah")
+_DERIVED = ("pack", "cut_off_v", "rated_ah", "alarms")
 
 
 def dump_book(book: Book, cells: dict[str, Record], name_of: Callable[[int], str]) -> Any:
@@ -78,7 +78,7 @@ def _fields(record: Record) -> dict[str, Any]:
     return {
         name: [*map(_fields, record[name])] if record[name].dtype.names else record[name].tolist()
         for name in record.dtype.names
-        if name not in _FROM_SETTINGS
+        if name not in _DERIVED
     }
 
 

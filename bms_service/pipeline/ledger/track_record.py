@@ -50,6 +50,9 @@ class Errors(NamedTuple):
     days: float = math.nan
 
 
+_UNKNOWN = Errors()
+
+
 class TrackRecord:
     def __init__(self, points: list[Point], spans: list[Span]) -> None:
         self.points, self.spans = points, spans
@@ -80,7 +83,7 @@ class TrackRecord:
 
     def errors(self, now_s: float) -> Errors:
         if not self.spans or abs(now_s - self.spans[-1].end_s) > FORGOTTEN_S:
-            return Errors()
+            return _UNKNOWN
         if self._errors is None:
             _, _, points, squares, device_points, device_squares = np.sum(self.spans, axis=0)
             days = (self.spans[-1].end_s - self.spans[0].start_s) / DAY_S

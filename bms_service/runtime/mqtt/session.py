@@ -219,12 +219,16 @@ class Session:
 
     async def _receive(self, link: Link) -> None:
         while True:
-            self._take(link, messages := await link.receive())
-            if self._settings.publish_interval_s == 0:
-                if link.congested:
-                    await link.written()
-            elif len(messages) < _TRICKLE and not link.behind:
-                await link.linger(_LINGER_S)
+            asked_s = time.monotonic()
+            messages = await link.receive()
+            hurried = time.monotonic() - asked_s < _LINGER_S / 4
+            self._take(link, messages)
+            at_once = self._settings.publish_interval_s == 0
+            if at_once and link.congested:
+                await link.written()
+            # States that are wanted at once wait only in a stream of hundreds a second, and less.
+            if len(messages) < _TRICKLE and not link.behind and (hurried or not at_once):
+                await link.linger(_LINGER_S / 2 if at_once else _LINGER_S)
 
     def _take_rest(self, link: Link) -> None:
         """No broker keeps QoS 0 for us, so what has arrived is taken now or never."""

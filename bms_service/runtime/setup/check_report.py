@@ -234,6 +234,7 @@ def _of_input(survey: Survey, packs: set[str]) -> Iterator[tuple[Finding, str]]:
         fix = f"publish to {config.mqtt.prefix}/<pack>/<cell>/telemetry, or add [[sources]]"
         if survey.listened_s:
             fix += ". A bridge may send only every 300 s: listen for longer with --duration"
+            fix += ". If it sends all the same, let this login read its topics in the broker's ACL"
         yield Finding(what, fix if topics or survey.listened_s else "check the columns"), ""
     wired = set(survey.samples["cell"][survey.samples["voltage_v"] != 0].tolist())
     for number in sorted(set(survey.samples["cell"].tolist()) - wired):

@@ -178,6 +178,8 @@ def test_a_full_charge_falls_due_for_the_pack_and_then_clears():
         (1, "alarm_raised"),
     ]
     assert due[0].time_s == pytest.approx(DUSK_S + 2 * DAY_S, abs=HOUR_S)
+    state, made = made.dump("a"), pipeline(full_charge_days=2)
+    made.load(state)
     for mask in (*made.estimates()["alarms"], *made.packs(["a"])["alarms"]):
         assert "full_charge_due" in alarm_names(int(mask))
     events = made.step(samples_of(np.concatenate([cells.charge(20), cells.rest(HOUR_S)]))).events

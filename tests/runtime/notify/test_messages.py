@@ -128,6 +128,22 @@ def test_a_damaged_file_is_set_aside_and_a_newer_one_refused(tmp_path, content):
         Notifier(NotifySettings(), new_pipeline(), tmp_path)
 
 
+def test_version_1_of_the_file_opens(hook, tmp_path):
+    (tmp_path / FILE_NAME).write_text(
+        '{"version": 1, "told": [["van", "over_voltage", 0.0]], "waiting": [{"title": "Old", '
+        '"body": "Stop.", "severity": "critical", "cleared": false, "time_s": 1.7e9, '
+        '"endpoints": ["0a1b2c3d"]}]}'
+    )
+
+    async def scenario():
+        async with notifying(new_pipeline(), tmp_path, hook):
+            await until(lambda: len(hook.taken) == 2)
+
+    run(scenario())
+    assert hook.titles == ["Old", "van: over voltage cleared"]
+    assert "This is late" in hook.taken[0]["message"]
+
+
 def test_check_sends_a_test_and_shows_no_url(hook, tmp_path, monkeypatch):
     with Hook() as broken:
         broken.status = 403

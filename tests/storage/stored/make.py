@@ -14,25 +14,22 @@ import numpy as np
 
 from bms_service.cell.profile import load_profile, save_profile
 from bms_service.outputs.payloads import cell_objects
-from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.settings import EstimatorName
 from bms_service.runtime.config import load_config
+from bms_service.runtime.pipelines import new_pipeline
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Sensor, as_samples
 from bms_service.storage.journal import Command
 from bms_service.storage.recovery import obey
 from bms_service.storage.session_file import SessionFile
 from bms_service.storage.store import Store
-from bms_service.telemetry.rejections import Rejections
-from bms_service.telemetry.roster import Roster
 
 KEPT = ("time_s", "soc", "capacity_ah", "soh", "soh_low", "soh_high", "cycles", "profile")
 JOURNALLED_STEPS = 30
 
 
 def pipeline_for(folder):
-    config = load_config(folder / "bms.toml")
-    return Pipeline(config.settings_for, Roster(), Rejections())
+    return new_pipeline(load_config(folder / "bms.toml"))
 
 
 def summary(pipeline):
