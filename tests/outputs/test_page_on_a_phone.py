@@ -161,6 +161,17 @@ def test_names_are_neither_cut_nor_broken(phone):
         assert phone.locator(".pack h2 a").evaluate(LINES) == 1
 
 
+def test_an_alarms_words_stay_whole_in_a_cell(phone):
+    pipeline = site()
+    hot = frames(pipeline, "b", 1.0, end_s=300, dt_s=60)
+    hot["temperature_c"] = 70
+    feed(pipeline, hot)
+    with served(pipeline, connected()) as (url, _):
+        phone.goto(url)
+        flags = phone.locator(".cell .flags", has_text="over temperature").first
+        assert flags.evaluate(LINES) <= 2
+
+
 def test_a_panel_opens_at_its_top_takes_the_focus_and_leaves_no_history(phone):
     pipeline = new_pipeline()
     for pack in "abcd":
