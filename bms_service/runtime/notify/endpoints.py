@@ -25,8 +25,8 @@ class Endpoint:
     def __init__(self, number: int, url: str) -> None:
         import apprise
 
-        # Its errors quote URLs and replies.
-        logging.getLogger("apprise").disabled = True
+        for library in ("apprise", "urllib3"):  # Their errors quote URLs and replies.
+            logging.getLogger(library).setLevel(logging.CRITICAL + 1)
         scheme = re.match(r"\w{1,20}://", url)
         self.name = f"URL {number} of [notify]{f' ({scheme[0]})' if scheme else ''}"
         self.key = hashlib.sha256(url.encode(errors="replace")).hexdigest()[:8]

@@ -12,6 +12,8 @@ class Hook(http.server.ThreadingHTTPServer):
 
     def __init__(self):
         self.taken, self.tries, self.status = [], 0, 200
+        self.header = b""
+        """A raw line for each answer's headers."""
         self.awake = threading.Event()
         self.awake.set()
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -43,7 +45,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if status == 200:
             hook.taken.append(json.loads(body))
         self.send_response(status)
-        self.end_headers()
+        self.flush_headers()
+        self.wfile.write(hook.header + b"\r\n")
 
     def log_message(self, *_):
         pass

@@ -9,6 +9,7 @@ from bms_service.outputs.service_status import ServiceStatus
 from bms_service.outputs.words import listed
 from bms_service.runtime.config import load_config
 from bms_service.runtime.notify import episodes, notifier, outbox
+from bms_service.runtime.notify.endpoints import send_test
 from bms_service.runtime.notify.episodes import Episodes
 from bms_service.runtime.notify.notifier import FILE_NAME, Notifier
 from bms_service.runtime.notify.settings import NotifySettings
@@ -155,6 +156,12 @@ def test_check_sends_a_test_and_shows_no_url(hook, tmp_path, monkeypatch):
     monkeypatch.setenv("BMS_NOTIFY__URLS", f"nosuchkind://{TOKEN}")
     said = bms("check", "--duration", 0, status=2).stderr
     assert "URL 1 of [notify]" in said and TOKEN not in said
+
+
+def test_a_malformed_answer_puts_no_url_in_the_log(hook, caplog):
+    hook.header = b"not a header\r\n"
+    assert all(send_test(NotifySettings(urls=[hook.url])).values())
+    assert TOKEN not in caplog.text
 
 
 def test_cells_are_listed_briefly():
