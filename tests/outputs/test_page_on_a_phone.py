@@ -223,3 +223,5 @@ def test_a_panel_has_health_with_its_interval_and_leads_to_the_report(phone):
         phone.get_by_text("Health report").click()
         expect(phone.get_by_text("cell 2 at")).to_have_count(4)
         assert fits(phone)
+        for table in phone.locator(".wide").all():
+            assert table.evaluate("(node) => node.scrollWidth - node.clientWidth") == 0
