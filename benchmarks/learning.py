@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.scoreboard import left_out
 from benchmarks.tables import heading, row
 from bms_service.runtime.replay.offline import replay_log
 from testbed.learning_streams import STREAMS, one_stream
 from testbed.scenarios import CELLS, Score, cheap, load, rows_of, score
+from testbed.trial_sets import left_out
 
 FIRST_CYCLES = {"Panasonic": "cycle1_25c", "CALCE": "dst_25c"}
 COLD = ("cycle1_0c", "la92_0c", "cycle2_0c", "us06_0c")

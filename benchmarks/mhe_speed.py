@@ -8,9 +8,9 @@ from benchmarks.yardstick import best_us, filterpy_us, paired
 from bms_service.cell.gain_table import build_gains
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import load_profile
-from bms_service.estimators.soc import hinf
-from bms_service.estimators.soc.mhe import joint as joint_mhe
-from bms_service.estimators.soc.mhe.solver import SOC
+from bms_service.estimators.others import hinf
+from bms_service.estimators.others.mhe import joint as joint_mhe
+from bms_service.estimators.others.mhe.solver import SOC
 from testbed.mhe_casadi import SOLVERS, CasadiMhe, arguments_of
 from testbed.mhe_windows import windows
 from testbed.papers_cells import run_kernels, steps_of

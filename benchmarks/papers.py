@@ -21,9 +21,9 @@ from benchmarks.tables import heading, row
 from bms_service.cell.gain_table import build_gains
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import load_profile, save_profile
-from bms_service.estimators.soc import ekf, hinf
-from bms_service.estimators.soc.mhe import joint, soc_only
-from bms_service.estimators.soc.mhe.weights import OFFSET_C
+from bms_service.estimators.others import ekf, hinf
+from bms_service.estimators.others.mhe import joint, soc_only
+from bms_service.estimators.others.mhe.weights import OFFSET_C
 from bms_service.pipeline.state.tables import GUESS_SIGMA
 from bms_service.runtime.replay.offline import replay_log
 from bms_service.telemetry.log import Log

@@ -17,20 +17,9 @@ from numpy.typing import NDArray
 from benchmarks.tables import heading, row
 from bms_service.pipeline.settings import EstimatorName
 from testbed.fitted_cells import fit, score_files
-from testbed.scenarios import CELLS, DATA, SCENARIOS, Cell
+from testbed.scenarios import DATA, FITTED, SCENARIOS
 
 DEFAULT = "joint-ekf"
-FITTED = CELLS | {
-    # No built-in profile has seen this cell.
-    "LFP-26650": Cell(
-        "kawakita_a123_26650",
-        "lfp",
-        2.52,
-        fit=("dyn_20_25c", "dyn_10_m15c"),
-        test=(),
-        further=("dyn_10_5c", "udds_25c"),
-    )
-}
 
 
 def _cases(names: list[str], further: bool) -> list[tuple[str, tuple[str, ...], str]]:

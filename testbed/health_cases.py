@@ -1,14 +1,13 @@
 """The measured and simulated cases on which health is scored, given what an owner knows."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from bms_service.pipeline.results import Estimates
 from bms_service.telemetry.log import Log
 from testbed import ageing_cells, logs, scoring, solar_plant
-from testbed.ageing_cells import DELAY_S, END_OF_LIFE, UNSCORED_CYCLES, Life
+from testbed.ageing_cells import Life
 from testbed.logs import DAY_S, LIVES, Floats, Recording
 from testbed.scenarios import DATA
 
@@ -17,56 +16,9 @@ WORN = 0.9
 USED_AH, USED_EMPTY_V, USED_EVERY = 2.5, 2.5, 15
 
 
-class Outcome(NamedTuple):
-    soh: scoring.Score
-    fade_error: float
-
-
 def recording(log: Log) -> Recording:
     unknown = np.full((len(log.time_s), 1), np.nan)
     return Recording(log.time_s, log.voltage_v[:, None], log.current_a, log.temperature_c, unknown)
-
-
-def score_life(
-    life: Life,
-    log: Log,
-    rated_ah: float,
-    first: int = 0,
-    lowest: float = END_OF_LIFE,
-    **settings: object,
-) -> Outcome:
-    """From just after discharge `first` - 1, at each discharge down to this share of the first."""
-    number = np.arange(len(life.soh))
-    scored = (
-        (life.soh >= lowest)
-        & (number >= first + UNSCORED_CYCLES)
-        & (number <= life.crossing(lowest))
-    )
-    begin_s = life.end_time_s[first - 1] + DELAY_S if first else -np.inf
-    kept = (begin_s < log.time_s) & (log.time_s < life.end_time_s[scored][-1] + 20 * DELAY_S)
-    rows = scoring.run(recording(log).rows(kept), capacity_ah=rated_ah, **settings)[:, 0]
-    rows = ageing_cells.at_discharges(life, rows)[scored]
-    fade = 1 - life.capacity_ah[scored] / np.median(life.capacity_ah[first : first + 3])
-    fade_error = float(np.mean(np.abs(np.nan_to_num(rows["fade_ratio"]) - fade)))
-    return Outcome(scoring.score_soh(rows, life.capacity_ah[scored] / rated_ah), fade_error)
-
-
-def partial_runs(name: str) -> Iterator[tuple[str, Outcome]]:
-    """Rated at the nameplate and 10 % either side of the first capacity, from new and from worn."""
-    life, (profile, nameplate_ah, empty_v, _) = ageing_cells.load(name), LIVES[name]
-    log, worn = ageing_cells.partial(life), life.crossing(WORN)
-    ratings = {
-        "nameplate": nameplate_ah,
-        "-10 %": 0.9 * life.rated_ah,
-        "+10 %": 1.1 * life.rated_ah,
-    }
-    starts = {"new": 0} | ({"worn": worn} if worn + 10 < life.crossing(END_OF_LIFE) else {})
-    for start, first in starts.items():
-        for rating, rated_ah in ratings.items():
-            yield (
-                f"{start}, {rating}",
-                score_life(life, log, rated_ah, first, profile=profile, empty_v=empty_v),
-            )
 
 
 def as_logged(life: Life) -> Log:
@@ -91,15 +43,17 @@ def used_cells() -> Iterator[tuple[str, Recording, float]]:
             yield folder.name, log.rows(~below), delivered_ah / USED_AH
 
 
-def used_cell(log: Recording, stop_soc: float = -np.inf, first_row: int = 0) -> Estimates:
-    """Its estimates at one sample in 30 s, with the discharge stopped at this SoC."""
+def stopped_at(log: Recording, stop_soc: float) -> Recording:
+    """A used cell's log at one sample in 30 s, with the discharge stopped at this SoC."""
     stopped = np.flatnonzero(log.soc[:, 0] < stop_soc)
     if len(stopped):  # It is next seen on charge, at about that SoC.
         drawn, row = logs.drawn_ah(log), np.arange(len(log.time_s))
         log = log.rows((row < stopped[0]) | ((row > stopped[-1]) & (drawn < drawn[stopped[0]])))
-    return scoring.run(
-        log.rows(slice(first_row, None, USED_EVERY)), profile="lfp", capacity_ah=USED_AH
-    )[:, 0]
+    return log.rows(slice(None, None, USED_EVERY))
+
+
+def used_cell(log: Recording, stop_soc: float = -np.inf) -> Estimates:
+    return scoring.run(stopped_at(log, stop_soc), profile="lfp", capacity_ah=USED_AH)[:, 0]
 
 
 def used_string(names: list[str], cycles: int = 2) -> Recording:

@@ -15,6 +15,9 @@ Floats = NDArray[np.float64]
 
 CASES = DATA.parent / "cases" / "cells"
 DAY_S = 86400.0
+STUDER_AH = {"site1": 600, "site2": 1900, "site3_2019": 800, "site4_110ah": 110}
+SOUND_DAYS = 700
+"""The first of those banks begins to fail after this."""
 LOWEST_SOH = 0.6
 """A life log is scored until the cell is this worn."""
 
@@ -39,11 +42,11 @@ class Entry(NamedTuple):
     settings: dict[str, Any]
     """The chemistry, the nameplate, the series count and the cut-off: nothing measured."""
     read: Callable[[], Recording]
-    held_out: bool = False
-    """No constant was chosen with this log's scores in view."""
     healthy: bool = True
     """Neither its sensors nor its wiring have a fault."""
     settling_s: float = 600.0
+    counted_ah: tuple[float, float, float] | None = None
+    """As in `trials.Trial`."""
 
 
 @functools.lru_cache(maxsize=4)
@@ -159,6 +162,7 @@ def _home() -> Iterator[Entry]:
                 {"profile": "lfp", "capacity_ah": rated_ah, "cells_in_series": 15},
                 lambda path=path, spoil=spoil: spoil(read(path)),
                 settling_s=14 * DAY_S,
+                counted_ah=(45.0, 50.0, 55.0),
             )
 
 
@@ -168,53 +172,81 @@ def _vehicles() -> Iterator[Entry]:
         path = DATA / "field" / "scut_ev" / f"vehicle{name}.csv.gz"
         yield Entry("scut_ev", f"vehicle{name}", settings, functools.partial(read, path))
     settings = {"profile": "lfp", "capacity_ah": 90}
-    yield Entry("overkill_4s", "cycle", settings, _read_overkill, held_out=True)
+    yield Entry("overkill_4s", "cycle", settings, _read_overkill)
+
+
+def _lead_acid_in_service() -> Iterator[Entry]:
+    for name, rated_ah in STUDER_AH.items():
+        settings = {"profile": "lead-acid", "capacity_ah": rated_ah, "cells_in_series": 4}
+        reader = functools.partial(_read_studer, name)
+        counted_ah = (0.7 * rated_ah, rated_ah, 1.3 * rated_ah)
+        healthy = name != "site4_110ah"
+        yield Entry("studer_lead_acid", name, settings, reader, healthy, 14 * DAY_S, counted_ah)
+    for path in sorted((DATA / "field" / "libresolar_homes").glob("*.csv.gz")):
+        settings = {"profile": "lead-acid", "capacity_ah": 17}
+        name = path.name.removesuffix(".csv.gz")
+        yield Entry("libresolar_homes", name, settings, functools.partial(read, path))
+
+
+def _read_studer(name: str) -> Recording:
+    """While the bank is sound. Its reference holds where the count between full charges closed."""
+    path = DATA / "field" / "studer_lead_acid" / f"{name}.csv.gz"
+    log, closed = read(path), np.abs(table(path).get("soc_ref_open", np.nan)) < 0.05
+    log = log._replace(soc=np.where(closed, log.soc[:, 0], np.nan)[:, None])
+    return log.rows(log.time_s < log.time_s[0] + SOUND_DAYS * DAY_S)
 
 
 def _laboratory() -> Iterator[Entry]:
-    for folder, profile, rated_ah, held_out in (
-        ("panasonic_18650pf", "li-ion", 2.9, False),
-        ("calce_inr18650_20r", "li-ion", 2.0, False),
-        ("ornl_leaf", "li-ion", 33.1, False),
-        ("plett_a123", "lfp", 2.3, False),
-        ("kawakita_a123_26650", "lfp", 2.5, False),
-        ("shi_lfp_plateau", "lfp", 1.2, True),
-        ("sulzer_lead_acid_12v", "lead-acid", 17, False),
+    for folder, profile, rated_ah in (
+        ("panasonic_18650pf", "li-ion", 2.9),
+        ("calce_inr18650_20r", "li-ion", 2.0),
+        ("ornl_leaf", "li-ion", 33.1),
+        ("plett_a123", "lfp", 2.3),
+        ("kawakita_a123_26650", "lfp", 2.5),
+        ("shi_lfp_plateau", "lfp", 1.2),
+        ("sulzer_lead_acid_12v", "lead-acid", 17),
     ):
         settings = {"profile": profile, "capacity_ah": rated_ah}
         settings |= {"empty_v": 3.0} if folder == "ornl_leaf" else {}
         for path in sorted((DATA / "charge" / folder).glob("*.csv")):
-            yield Entry(folder, path.stem, settings, functools.partial(_read_test, path), held_out)
+            yield Entry(folder, path.stem, settings, functools.partial(_read_test, path))
+    for folder, profile, rated_ah in (
+        ("hina_sodium", "sodium-ion", 10),
+        ("mit_agm_100ah", "agm", 100),
+    ):
+        (path,) = (DATA / "cycles" / folder).glob("*.csv.gz")
+        settings = {"profile": profile, "capacity_ah": rated_ah}
+        yield Entry(folder, "cycles", settings, functools.partial(read, path))
 
 
 LIVES = {
-    # The chemistry, the nameplate, the cut-off, and whether it is held out.
-    "nasa_b0005": ("li-ion", 2.0, 2.7, False),
-    "nasa_b0018": ("li-ion", 2.0, 2.7, False),
-    "nasa_b0025": ("li-ion", 2.0, 2.7, True),
-    "nasa_b0029": ("li-ion", 2.0, 2.7, True),
-    "calce_cs2_35": ("li-ion", 1.1, 2.7, False),
-    "calce_cs2_36": ("li-ion", 1.1, 2.7, False),
-    "calce_cs2_38": ("li-ion", 1.1, 2.7, True),
-    "arts_30q_1": ("li-ion", 3.0, 2.5, False),
-    "arts_30q_2": ("li-ion", 3.0, 2.5, True),
-    "dmegc_r1": ("li-ion", 2.6, 2.5, False),
-    "dmegc_r2": ("li-ion", 2.6, 2.5, True),
-    "calce_k2_016": ("lfp", 2.6, 2.0, False),
-    "ornl_leaf": ("li-ion", 33.1, 3.0, False),
+    # The chemistry, the nameplate and the cut-off.
+    "nasa_b0005": ("li-ion", 2.0, 2.7),
+    "nasa_b0018": ("li-ion", 2.0, 2.7),
+    "nasa_b0025": ("li-ion", 2.0, 2.7),
+    "nasa_b0029": ("li-ion", 2.0, 2.7),
+    "calce_cs2_35": ("li-ion", 1.1, 2.7),
+    "calce_cs2_36": ("li-ion", 1.1, 2.7),
+    "calce_cs2_38": ("li-ion", 1.1, 2.7),
+    "arts_30q_1": ("li-ion", 3.0, 2.5),
+    "arts_30q_2": ("li-ion", 3.0, 2.5),
+    "dmegc_r1": ("li-ion", 2.6, 2.5),
+    "dmegc_r2": ("li-ion", 2.6, 2.5),
+    "calce_k2_016": ("lfp", 2.6, 2.0),
+    "ornl_leaf": ("li-ion", 33.1, 3.0),
 }
 
 
 def _lives() -> Iterator[Entry]:
-    for name, (profile, rated_ah, empty_v, held_out) in LIVES.items():
+    for name, (profile, rated_ah, empty_v) in LIVES.items():
         settings = {"profile": profile, "capacity_ah": rated_ah, "empty_v": empty_v}
         reader = functools.partial(read_life, DATA / "ageing" / name)
-        yield Entry("life", name, settings, reader, held_out, healthy=name != "ornl_leaf")
-    for index, folder in enumerate(sorted((DATA / "ageing" / "a123_used").iterdir())):
+        yield Entry("life", name, settings, reader, healthy=name != "ornl_leaf")
+    for folder in sorted((DATA / "ageing" / "a123_used").iterdir()):
         if table(folder / "capacity.csv")["capacity_ah"][0] >= LOWEST_SOH * 2.5:
             settings = {"profile": "lfp", "capacity_ah": 2.5}
             reader = functools.partial(read_life, folder)
-            yield Entry("a123_used", folder.name, settings, reader, held_out=index % 2 == 1)
+            yield Entry("a123_used", folder.name, settings, reader)
 
 
 def _simulated() -> Iterator[Entry]:
@@ -240,5 +272,32 @@ def _simulated() -> Iterator[Entry]:
             yield Entry("simulated", name, settings, reader, healthy=name not in faulty.split())
 
 
+ORDINARY_LIFE = {
+    # The chemistry, the rating, the series count, and whether its sensors and wiring are sound.
+    "lfp-float": ("lfp", 200, 4, True),
+    "rest-after-full": ("lfp", 500, 4, True),
+    "winter-storage": ("lfp", 100, 4, True),
+    "voltage-error": ("lfp", 280, 16, True),
+    "held-at-80": ("lfp", 280, 16, True),
+    "frozen-values": ("lfp", 280, 16, False),
+    "parallel-dropout": ("lfp", 560, 16, False),
+    "battery-added": ("lfp", 280, 16, False),
+    "rating-before": ("lfp", 100, 1, False),
+    "heater": ("lfp", 100, 4, False),
+    "ups-worn": ("li-ion", 3, 1, True),
+    "lead-boat": ("agm", 200, 1, True),
+    "lead-equalise": ("lead-acid", 220, 1, True),
+    "lead-undercharge": ("lead-acid", 400, 1, False),
+}
+
+
+def _ordinary_life() -> Iterator[Entry]:
+    for name, (profile, rated_ah, cells, healthy) in ORDINARY_LIFE.items():
+        settings = {"profile": profile, "capacity_ah": rated_ah, "cells_in_series": cells}
+        reader = functools.partial(read, CASES.parent / "life" / f"{name}.csv.gz")
+        yield Entry("simulated life", name, settings, reader, healthy)
+
+
 def catalogue() -> list[Entry]:
-    return [*_home(), *_vehicles(), *_laboratory(), *_lives(), *_simulated()]
+    measured = *_home(), *_vehicles(), *_lead_acid_in_service(), *_laboratory(), *_lives()
+    return [*measured, *_simulated(), *_ordinary_life()]

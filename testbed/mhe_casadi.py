@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.circuit import ocv
-from bms_service.estimators.soc.mhe.solver import (
+from bms_service.estimators.others.mhe.solver import (
     HORIZON,
     OCV_ERROR,
     SIZE,

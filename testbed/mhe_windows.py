@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_service.estimators.others.mhe import joint as joint_mhe
+from bms_service.estimators.others.mhe import window as mhe_window
+from bms_service.estimators.others.mhe.solver import HORIZON
 from bms_service.estimators.signals import BELIEF
-from bms_service.estimators.soc.mhe import joint as joint_mhe
-from bms_service.estimators.soc.mhe import window as mhe_window
-from bms_service.estimators.soc.mhe.solver import HORIZON
 from bms_service.jit import Record
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
-from bms_service.estimators.capacity import rtls
+from bms_service.estimators.health import rtls
 
 Floats = NDArray[np.float64]
 

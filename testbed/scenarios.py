@@ -24,6 +24,8 @@ class Cell(NamedTuple):
     test: tuple[str, ...]
     further: tuple[str, ...] = ()
     """More files that the fit did not use, several of them colder than its logs."""
+    drives: tuple[str, ...] = ()
+    """Those on which capacity is scored, from a wrong rating."""
 
 
 CELLS = {
@@ -34,24 +36,34 @@ CELLS = {
               "udds_0c"),
         further=("cycle2_25c", "cycle2_10c", "hwfetb_25c", "hwfet_10c", "hwfet_m10c", "la92_0c",
                   "udds_m10c", "cycle2_0c", "cycle2_m10c", "hwfet_0c", "us06_m10c"),
+        drives=("us06_25c", "la92_25c", "hwfet_25c", "hwfetb_25c", "cycle2_25c"),
     ),
     "CALCE": Cell(
         "calce_inr18650_20r", "li-ion", 2.157,
         fit=("step_25c", "dst_0c", "dst_25c", "dst_45c"),
         test=("fuds_0c", "fuds_25c", "us06_25c", "us06_45c", "bjdst_25c"),
         further=("fuds_45c", "us06_0c", "bjdst_0c", "bjdst_45c"),
+        drives=("fuds_25c", "us06_25c", "bjdst_25c"),
     ),
     "LFP": Cell(
         "plett_a123", "lfp", 2.0602,
         fit=("ocv_25c", "ocvcharge_25c", "dyn_5c", "dyn_25c"),
         test=("dyn_15c", "dyn_35c", "dyn_45c"),
         further=("dyn_m5c",),
+        drives=("dyn_15c", "dyn_35c"),
     ),
     "Lead-acid": Cell(
         "sulzer_lead_acid_12v", "lead-acid", 19.9,
         fit=("cycling_24c:first",),
         test=("cycling_24c:second",),
     ),
+}  # fmt: skip
+FITTED = CELLS | {
+    # No built-in profile has seen this cell.
+    "LFP-26650": Cell(
+        "kawakita_a123_26650", "lfp", 2.52,
+        fit=("dyn_20_25c", "dyn_10_m15c"), test=(), further=("dyn_10_5c", "udds_25c"),
+    )
 }  # fmt: skip
 
 

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bms_service.pipeline.core import Pipeline
 from bms_service.pipeline.results import OK, Estimates, blank_estimates
@@ -84,9 +83,3 @@ def truth_of(entry: Entry, log: Recording, rows: Estimates) -> Floats:
         capacity_ah = np.nan_to_num(np.median(rows["capacity_ah"][len(rows) // 2 :]), nan=counted)
         truth = 1 - (1 - truth) * counted / np.clip(capacity_ah, lowest, highest)
     return truth
-
-
-def parked_moves(log: Recording, rows: Estimates, device_soc: Floats) -> NDArray[np.float64]:
-    """SoC's move across each gap of ten minutes or more in which the device's own stood still."""
-    parked = (np.diff(log.time_s) >= 600) & (np.abs(np.diff(device_soc)) < 0.015)
-    return np.abs(np.diff(rows["soc"][:, 0]))[parked]

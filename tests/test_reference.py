@@ -8,7 +8,7 @@ import pytest
 import typer
 
 from bms_service.cli.main import COMMANDS, _build
-from bms_service.estimators.cell.learned import Learned
+from bms_service.estimators.joint_ekf.learned import Learned
 from bms_service.outputs.payloads import cell_states, pack_states
 from bms_service.pipeline.alarms.table import ALARMS
 from bms_service.pipeline.results import CHOICES, EVENTS

@@ -9,11 +9,10 @@ import numba
 import numpy as np
 
 from benchmarks.baselines import kalman
-from bms_service.estimators.signals import Belief, Step
-from bms_service.estimators.soc.belief import report
-from bms_service.estimators.soc.mhe import window as mhe
-from bms_service.estimators.soc.mhe.model import Window
-from bms_service.estimators.soc.mhe.solver import (
+from bms_service.estimators.others.belief import report
+from bms_service.estimators.others.mhe import window as mhe
+from bms_service.estimators.others.mhe.model import Window
+from bms_service.estimators.others.mhe.solver import (
     LOG_RATE,
     MOVING,
     OFFSET,
@@ -23,6 +22,7 @@ from bms_service.estimators.soc.mhe.solver import (
     SOC,
     slot,
 )
+from bms_service.estimators.signals import Belief, Step
 from bms_service.jit import Record
 
 STATE = Window.dtype

@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.baselines import kalman
 from bms_service.cell.circuit import lookup, ocv_slope, pass_current, resistances, terminal_voltage
 from bms_service.cell.model import PAIRS
+from bms_service.estimators.others.belief import clear, report
+from bms_service.estimators.others.ekf import RC_SIGMA_C, SENSOR_SIGMA_V, SLOPE_REACH, SOC_WALK
+from bms_service.estimators.others.guess import Past, guess_past, refute_guess, revise_past
 from bms_service.estimators.signals import Belief, Step
-from bms_service.estimators.soc.belief import clear, report
-from bms_service.estimators.soc.ekf import RC_SIGMA_C, SENSOR_SIGMA_V, SLOPE_REACH, SOC_WALK
-from bms_service.estimators.soc.guess import Past, guess_past, refute_guess, revise_past
 from bms_service.jit import Record
 from bms_service.records import Floats, Struct
 

@@ -16,7 +16,7 @@ from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Profile, load_profile
 from bms_service.cell.stored_gains import ROWS, GainTable
 from bms_service.errors import UserError
-from bms_service.estimators.soc.hinf import DROP_SIGMA, SLOPE_REACH
+from bms_service.estimators.others.hinf import DROP_SIGMA, SLOPE_REACH
 
 LOAD_C = 0.5  # A usual load, at which the sigma of the resistances becomes a voltage.
 

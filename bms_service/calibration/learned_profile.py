@@ -5,10 +5,10 @@ import numpy as np
 from bms_service.cell.circuit import resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
-from bms_service.estimators.cell.hypothesis import Hypothesis
-from bms_service.estimators.cell.prior import KNOT_SOC, build_prior
-from bms_service.estimators.cell.starts import recall
-from bms_service.estimators.memory import ocv_at
+from bms_service.estimators.joint_ekf.hypothesis import Hypothesis
+from bms_service.estimators.joint_ekf.memory import ocv_at
+from bms_service.estimators.joint_ekf.prior import KNOT_SOC, build_prior
+from bms_service.estimators.joint_ekf.starts import recall
 from bms_service.jit import Record
 
 LEAST_SLOPE = 0.005
@@ -23,7 +23,7 @@ def learned_profile(base: Profile, learned: Record, name: str) -> Profile:
     capacity_ah = float(learned["capacity_ah"])
     model = build_model(base, capacity_ah)
     prior, cell = build_prior(base, model, learns=True), np.zeros(1, Hypothesis.dtype)[0]
-    recall(cell, prior, model, learned)
+    recall(cell, prior, prior["guesses"][0], model, learned)
     soc = np.array(base.curves.soc)
     ocv_v = np.array([ocv_at(cell, prior, model, at) for at in soc]) - LEAST_SLOPE * soc
     # Midway between the rising curves above it and below it.

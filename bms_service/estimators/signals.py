@@ -19,6 +19,7 @@ class Step(Struct):
     capacity_ah: float  # The best maximum capacity so far, to count charge with.
     capacity_sigma_ah: float
     gap: bool  # The current in this interval is unknown.
+    frozen: bool  # It repeats an old reading. The first that does not ends a gap.
     suspect: bool  # A sensor fault is active: learn nothing from this step.
     voltage_suspect: bool  # The cell's own reading is off, and voltage_v stands in for it.
     full: bool  # The front end recognises a full charge.
@@ -36,8 +37,11 @@ class Belief(Struct):
     resistance_scale: float  # On all of the profile's resistances; 1 if not estimated.
     offset_a: float  # Measured minus true current; 0 if not estimated.
     innovation_v: float  # Measured minus predicted voltage.
+    reserve_soc: float  # Where the load will pull the voltage down to `reserve_v`; 0 without one.
     resistance_known: bool  # The data, not the prior, now sets resistance_scale.
     offset_known: bool
+    unseen_current: bool  # Voltage and current have lately disagreed.
+    capacity_changed: bool
     full: bool  # The cell is recognised as fully charged at this step.
 
 
@@ -54,6 +58,8 @@ class Ageing(Struct):
     cycles_left_high: float
     resistance_growth_ratio: float  # Now over when first seen, both referred to 25 C.
     fade_ratio: float  # The share of deliverable charge lost since first measured.
+    fade_ratio_low: float
+    fade_ratio_high: float
     counting_capacity_ah: float  # What SoC is reckoned with; always finite.
     counting_capacity_sigma_ah: float
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.jit import Record, inlined, kernel
+from bms_service.jit import inlined, kernel
 from bms_service.pipeline.alarms.conditions import conditions, debounce, shown
 from bms_service.pipeline.estimate import run_gauge
 from bms_service.pipeline.guard.admit import MISLEADING, admit
 from bms_service.pipeline.guard.diagnosis import diagnose
 from bms_service.pipeline.guard.peers import is_carried
 from bms_service.pipeline.guard.verdicts import ACCEPTED
+from bms_service.pipeline.limits import Limits
 from bms_service.pipeline.packs.peer_checks import review
 from bms_service.pipeline.packs.totals import count_energy
 from bms_service.pipeline.power_and_runtime import follow_load
@@ -20,7 +21,7 @@ from bms_service.pipeline.report import Table, describe
 from bms_service.pipeline.soc_dispatch import run_estimator
 
 FULL_AGAIN_SOC = 0.95  # A new full charge is an event only after the cell has been below this.
-RESIZED = 0.01  # A smaller change of the capacity is no event.
+LEAST_CHANGE = 0.01  # A smaller change of the capacity is no event.
 
 CHANGE = np.dtype(
     [
@@ -103,9 +104,12 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
                 run_gauge(tables.cells, sample.cell, slow, priors, setup.model, last_a, misled)
             state, gains = tables.soc_states[cell.soc_row], tables.gains[cell.gains_row]
             cell.restarting |= misled
-            run_estimator(state, cell, slow, setup, priors.cell, gains)
-            cell.restarting, cell.guess = False, math.nan
-            resized = abs(cell.ageing.capacity_ah - cell.announced_ah) > RESIZED * cell.announced_ah
+            if not step.frozen:
+                run_estimator(state, cell, slow, setup, priors.cell, gains)
+                cell.restarting, cell.guess = False, math.nan
+            resized = (
+                abs(cell.ageing.capacity_ah - cell.announced_ah) > LEAST_CHANGE * cell.announced_ah
+            )
             if resized:
                 cell.announced_ah = cell.ageing.capacity_ah
             full = _watch(tables.cells, sample.cell, setup.limits)
@@ -129,7 +133,7 @@ def step_batch(tables: Tables, batch: Batch, first: int, accepted: int, cells: i
 
 
 @inlined
-def _watch(cells: Table, number: int, limits: Record) -> bool:
+def _watch(cells: Table, number: int, limits: Limits) -> bool:
     """Follow the load, the peers and the alarms. True at a new full charge."""
     cell = cells[number]
     follow_load(cell.load, cell.step, cell.belief.offset_a)

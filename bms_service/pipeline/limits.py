@@ -7,6 +7,7 @@ import numpy as np
 from bms_service.cell.profile import Chemistry
 from bms_service.jit import Record
 from bms_service.pipeline.settings import CellSettings
+from bms_service.records import Struct
 
 REFERENCE_FULL_V = 4.2  # The guard's thresholds are stated for such a cell.
 POSSIBLE_OF_EMPTY = 0.2  # Lower is a sensor that lost its lead.
@@ -21,37 +22,40 @@ UNDER_VOLTAGE_MARGIN = 0.99
 # Graphite plates with lithium below freezing. These have none, and their makers allow less.
 MIN_CHARGE_TEMPERATURE_C = {"lead-acid": -math.inf, "lto": -30.0, "sodium-ion": -10.0}
 
-LIMITS = np.dtype(
-    [
-        ("capacity_ah", "f8"),
-        ("per_capacity", "f8"),
-        ("basis", "f8"),  # Changes with the rating and the curve.
-        ("cells_in_series", "f8"),
-        ("per_cell", "f8"),  # From the sensor's voltage to one cell's...
-        ("voltage_scale", "f8"),  # ...and to that of a 4.2 V cell.
-        ("possible_low_v", "f8"),  # At the sensor.
-        ("possible_high_v", "f8"),
-        ("possible_a", "f8"),
-        ("under_voltage_v", "f8"),  # Of one cell.
-        ("over_voltage_v", "f8"),
-        ("cold_charge_v_per_k", "f8"),  # Added to that below 25 C.
-        ("min_temperature_c", "f8"),
-        ("max_temperature_c", "f8"),
-        ("min_charge_temperature_c", "f8"),
-        ("max_discharge_a", "f8"),
-        ("max_charge_a", "f8"),
-        ("low_soc", "f8"),
-        ("low_soh", "f8"),
-        ("reserve_soc", "f8"),
-        ("has_capacity", "?"),
-        ("in_string", "?"),
-    ],
-    align=True,
-)
+
+class Limits(Struct):
+    capacity_ah: float
+    per_capacity: float
+    basis: float  # Changes with the rating and the curve.
+    cells_in_series: float
+    per_cell: float  # From the sensor's voltage to one cell's...
+    voltage_scale: float  # ...and to that of a 4.2 V cell.
+    possible_low_v: float  # At the sensor.
+    possible_high_v: float
+    possible_a: float
+    under_voltage_v: float  # Of one cell.
+    over_voltage_v: float
+    equalise_v: float  # The same for some hours; 0 for none.
+    cold_charge_v_per_k: float  # Added to that below 25 C.
+    min_temperature_c: float
+    max_temperature_c: float
+    min_charge_temperature_c: float
+    max_discharge_a: float
+    max_charge_a: float
+    low_soc: float
+    low_soh: float
+    reserve_soc: float
+    has_capacity: bool
+    in_string: bool
 
 
 def build_limits(
-    settings: CellSettings, model: Record, chemistry: Chemistry, *, has_capacity: bool
+    settings: CellSettings,
+    model: Record,
+    chemistry: Chemistry,
+    equalise_v: float,
+    *,
+    has_capacity: bool,
 ) -> Record:
     capacity_ah, empty_v, full_v = model["capacity_ah"], model["empty_v"], model["full_v"]
     cells, lead_acid = settings.cells_in_series, chemistry == "lead-acid"
@@ -68,6 +72,7 @@ def build_limits(
         "possible_a": max(POSSIBLE_C * capacity_ah, 2 * rated_a) if has_capacity else POSSIBLE_A,
         "under_voltage_v": UNDER_VOLTAGE_MARGIN * empty_v,
         "over_voltage_v": (LEAD_OVER_VOLTAGE_MARGIN if lead_acid else OVER_VOLTAGE_MARGIN) * full_v,
+        "equalise_v": OVER_VOLTAGE_MARGIN * equalise_v,
         "cold_charge_v_per_k": LEAD_COLD_CHARGE_PER_K * full_v if lead_acid else 0.0,
         "min_temperature_c": settings.min_temperature_c,
         "max_temperature_c": settings.max_temperature_c,
@@ -80,7 +85,7 @@ def build_limits(
         "has_capacity": has_capacity,
         "in_string": settings.in_string,
     }
-    limits = np.zeros(1, LIMITS)[0]
+    limits = np.zeros(1, Limits.dtype)[0]
     for name, value in values.items():
         limits[name] = value
     return limits

@@ -10,7 +10,8 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.jit import Record, inlined, kernel
+from bms_service.estimators.signals import Step
+from bms_service.jit import inlined, kernel
 from bms_service.records import Int32, Struct
 
 RECENT_S = 300.0
@@ -42,7 +43,7 @@ class Load(Struct):
 
 
 @inlined
-def follow_load(load: Load, step: Record, offset_a: float) -> None:
+def follow_load(load: Load, step: Step, offset_a: float) -> None:
     if step.gap or step.dt_s == 0:
         load.mean_a = load.peak_a = step.current_a - offset_a
         load.weight_s = 0.0

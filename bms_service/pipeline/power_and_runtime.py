@@ -5,13 +5,14 @@ from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.discharge_curve import Weights, cut_off_soc, steady_ohm, voltage_integral
 from bms_service.pipeline.load import expected_current_a
 from bms_service.pipeline.load import follow_load as follow_load
+from bms_service.pipeline.state.cell_state import Cell
 
 TAPER_END_C = 0.03  # Chargers stop between C/50 and C/20.
 STEPS = 16  # Of the way to full.
 
 
 @inlined
-def look_ahead(cell: Record, setup: Record, weights: Weights, estimate: Record) -> None:
+def look_ahead(cell: Cell, setup: Record, weights: Weights, estimate: Record) -> None:
     """Fill in the estimate's energy, times and power limits."""
     model, limits = setup.model, setup.limits
     cells = limits.cells_in_series
@@ -39,7 +40,7 @@ def look_ahead(cell: Record, setup: Record, weights: Weights, estimate: Record) 
 
 @inlined
 def until_empty(
-    cell: Record, setup: Record, weights: Weights, current_a: float, most_ah: float
+    cell: Cell, setup: Record, weights: Weights, current_a: float, most_ah: float
 ) -> tuple[float, float]:
     """Charge (Ah) and energy (Wh) until `most_ah`, or until the load's peaks reach the cut-off."""
     model, curve = setup.model, setup.curve
@@ -47,14 +48,14 @@ def until_empty(
     mean_a = cell.belief.resistance_scale * max(current_a, 0.0)
     peak_a = cell.belief.resistance_scale * max(cell.load.peak_a, 0.0)
     end_soc = cut_off_soc(model, curve, weights, mean_a, peak_a, soc)
-    end_soc = min(max(end_soc, soc - most_ah / capacity_ah), soc)
+    end_soc = min(max(end_soc, soc - most_ah / capacity_ah, cell.belief.reserve_soc), soc)
     held_v = voltage_integral(model, curve, weights, mean_a, soc)
     left_v = voltage_integral(model, curve, weights, mean_a, end_soc)
     return capacity_ah * (soc - end_soc), capacity_ah * (held_v - left_v)
 
 
 @kernel
-def until_full_s(cell: Record, setup: Record, weights: Weights, charging_a: float) -> float:
+def until_full_s(cell: Cell, setup: Record, weights: Weights, charging_a: float) -> float:
     """At this charging current, then tapering at the charge voltage."""
     model, belief = setup.model, cell.belief
     end_a = min(TAPER_END_C * model.capacity_ah, charging_a)
@@ -73,7 +74,7 @@ def until_full_s(cell: Record, setup: Record, weights: Weights, charging_a: floa
 
 
 @inlined
-def _pulse(cell: Record, setup: Record, weights: Weights) -> tuple[float, float]:
+def _pulse(cell: Cell, setup: Record, weights: Weights) -> tuple[float, float]:
     """The voltage after 10 s without load, and the drop per ampere held for those 10 s.
 
     It starts from the measured voltage, so whatever the model misses now is carried along.

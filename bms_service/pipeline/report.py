@@ -10,18 +10,19 @@ from bms_service.pipeline.guard.admit import MISLEADING
 from bms_service.pipeline.guard.clock import stale_after_s
 from bms_service.pipeline.power_and_runtime import look_ahead
 from bms_service.pipeline.results import CHOICES, FAULT, OK, STALE
+from bms_service.pipeline.state.cell_state import Cell
 
 Table = NDArray[np.void]
 LEARNED = CHOICES["profile"].index("learned")
 
 
 @kernel
-def status_of(cell: Record) -> int:
+def status_of(cell: Cell) -> int:
     return STALE if cell.stale else FAULT if shown(cell) & SENSOR_FAULTS else OK
 
 
 @kernel
-def describe(cell: Record, setup: Record, estimate: Record, outlook: bool) -> None:
+def describe(cell: Cell, setup: Record, estimate: Record, outlook: bool) -> None:
     """Fill an estimate that is blank, leaving unknown what the cell has not shown."""
     estimate.status = status_of(cell)
     estimate.alarms = shown(cell)
@@ -46,6 +47,8 @@ def describe(cell: Record, setup: Record, estimate: Record, outlook: bool) -> No
     estimate.soh_low = ageing.soh_low
     estimate.soh_high = ageing.soh_high
     estimate.fade_ratio = ageing.fade_ratio
+    estimate.fade_ratio_low = ageing.fade_ratio_low
+    estimate.fade_ratio_high = ageing.fade_ratio_high
     estimate.cycles = ageing.cycles
     estimate.cycles_left = ageing.cycles_left
     estimate.cycles_left_low = ageing.cycles_left_low

@@ -31,6 +31,8 @@ NUMBERS = (
     "max_discharge_w",
     "max_charge_w",
     "fade_ratio",
+    "fade_ratio_low",
+    "fade_ratio_high",
 )
 """The estimate's numeric fields. NaN is unknown."""
 

@@ -29,6 +29,10 @@ class CellSettings(BaseModel):
     """The cell is in series with the others of its pack."""
     reserve_soc: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Energy left and time to empty stop here."""
+    reserve_v: Positive | None = None
+    """They stop too where the load will pull a cell down to this. `low_soc` counts from there."""
+    equalise_v: Positive | None = None
+    """Lead-acid may be held at up to this for some hours."""
     low_soc: Fraction = 0.1
     low_soh: Fraction = 0.8
     full_charge_days: Annotated[float, Field(ge=0)] | None = None

@@ -10,17 +10,23 @@ from bms_service.cell.gain_table import GAINS, build_gains
 from bms_service.cell.model import MODEL, build_model
 from bms_service.cell.profile import Profile, load_profile
 from bms_service.errors import UserError
-from bms_service.estimators.state import Priors, build_priors
+from bms_service.estimators.joint_ekf.state import Priors, build_priors
 from bms_service.jit import Record
 from bms_service.pipeline.discharge_curve import DischargeCurve, build_discharge_curve
-from bms_service.pipeline.limits import LIMITS, build_limits
+from bms_service.pipeline.limits import Limits, build_limits
 from bms_service.pipeline.settings import CellSettings
 from bms_service.pipeline.soc_dispatch import VOLTAGE_ONLY
 from bms_service.pipeline.state.pool import Pool
 
 FULL_V_RANGE = (0.8, 1.1)  # Of the profile's: from a storage charge to a high-voltage cell.
+EQUALISE_RANGE = 1.16  # Of the charge voltage: 16.7 V for a 12 V block.
 SETUP = np.dtype(
-    [("limits", LIMITS), ("model", MODEL), ("curve", DischargeCurve.dtype), ("prior_row", "i8")],
+    [
+        ("limits", Limits.dtype),
+        ("model", MODEL),
+        ("curve", DischargeCurve.dtype),
+        ("prior_row", "i8"),
+    ],
     align=True,
 )
 
@@ -48,8 +54,9 @@ def unpack_profile(data: bytes) -> Profile:
 
 
 class Setups:
-    def __init__(self, profiles: dict[str, Profile] | None = None) -> None:
-        """`profiles` are known by name already; any other name is loaded."""
+    def __init__(self, profiles: dict[str, Profile] | None = None, **tuning: float) -> None:
+        """`profiles` are known by name already. Only a benchmark changes the `tuning`."""
+        self._tuning = tuning
         self.table = Pool(SETUP)
         self.gains = Pool(GAINS)
         self.gains.take()  # Row 0 stands in for the estimators that need no gains.
@@ -92,13 +99,31 @@ class Setups:
             )
         if settings.min_temperature_c >= settings.max_temperature_c:
             raise UserError("min_temperature_c must be below max_temperature_c")
+        reserve_v, equalise_v = (
+            configured.of_one_cell(volts, settings.cells_in_series) or 0.0
+            for volts in (settings.reserve_v, settings.equalise_v)
+        )
+        if reserve_v >= configured.curves.ocv_v[-1]:
+            raise UserError(
+                f"reserve_v = {settings.reserve_v:g} is above the voltage of a full cell at rest. "
+                "Give the voltage, for one cell or block, at which your inverter stops"
+            )
+        if equalise_v and not (
+            configured.chemistry == "lead-acid" and full_v < equalise_v < EQUALISE_RANGE * full_v
+        ):
+            raise UserError(
+                f"equalise_v = {settings.equalise_v:g} does not suit {settings.profile}: it is for "
+                "lead-acid, and lies a little above full_v, such as 15.5 for a 12 V block"
+            )
         model = build_model(configured, capacity_ah, empty_v, full_v)
         limits = build_limits(
-            settings, model, configured.chemistry, has_capacity=capacity_ah is not None
+            settings, model, configured.chemistry, equalise_v, has_capacity=capacity_ah is not None
         )
         learns = configured.origin == "generic" if settings.learn is None else settings.learn
         learns = learns and capacity_ah is not None
-        prior_row = self._prior_row(build_priors(configured, model, learns=learns))
+        prior_row = self._prior_row(
+            build_priors(configured, model, learns=learns, reserve_v=reserve_v, **self._tuning)
+        )
         estimator = settings.estimator if capacity_ah else VOLTAGE_ONLY
         gains_row = 0
         if estimator == "hinf":

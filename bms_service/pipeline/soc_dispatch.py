@@ -12,12 +12,13 @@ import numpy as np
 from numba.extending import overload
 
 from bms_service.cell.model import MODEL
-from bms_service.estimators.memory import lay_out
+from bms_service.estimators.joint_ekf.memory import lay_out
+from bms_service.estimators.joint_ekf.state import Slow
+from bms_service.estimators.others import coulomb, ekf, hinf, voltage_only
+from bms_service.estimators.others.mhe import joint, soc_only
 from bms_service.estimators.signals import Belief, Step
-from bms_service.estimators.soc import coulomb, ekf, hinf, voltage_only
-from bms_service.estimators.soc.mhe import joint, soc_only
-from bms_service.estimators.state import Slow
 from bms_service.jit import Record, kernel
+from bms_service.pipeline.state.cell_state import Cell
 
 DEFAULT, VOLTAGE_ONLY = "joint-ekf", "voltage-only"
 ESTIMATORS: dict[str, ModuleType] = {
@@ -49,14 +50,14 @@ ROWS = {DEFAULT: np.dtype([("unused", "?")])} | {
 
 
 def run_estimator(
-    row: Record, cell: Record, slow: Slow, setup: Record, prior: Record, gains: Record
+    row: Record, cell: Cell, slow: Slow, setup: Record, prior: Record, gains: Record
 ) -> None:
     """Take the cell's latest step, and put the SoC in its belief. For kernels only."""
     raise TypeError("only a kernel can call this")
 
 
 @kernel
-def _hand_over(row: Record, cell: Record, slow: Slow, setup: Record, prior: Record) -> None:
+def _hand_over(row: Record, cell: Cell, slow: Slow, setup: Record, prior: Record) -> None:
     step, own = cell.step, row.step
     offset_a = cell.belief.offset_a * cell.belief.offset_known
     own.current_a, own.mean_current_a = (
@@ -74,7 +75,7 @@ def _hand_over(row: Record, cell: Record, slow: Slow, setup: Record, prior: Reco
 
 
 @kernel
-def _take_over(row: Record, cell: Record, learns: bool) -> None:
+def _take_over(row: Record, cell: Cell, learns: bool) -> None:
     """On a generic profile the interval also holds the gauge's, which knows what is unlearned."""
     own, belief = row.belief, cell.belief
     row.started, belief.soc = True, own.soc

@@ -16,7 +16,7 @@ from bms_service.simulation.trace import cheap_sensor
 from testbed import fitted_cells
 from testbed.scenarios import CELLS, load
 from testbed.support import bms, needs_data
-from tests.estimators.soc.cells import (
+from tests.estimators.others.cells import (
     CAPACITY_AH,
     as_log,
     cycle,

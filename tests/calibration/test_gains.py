@@ -11,9 +11,9 @@ from bms_service.cell.gain_table import ROWS, build_gains, profile_hash, table_o
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, Resistance, load_profile, save_profile
 from bms_service.errors import UserError
-from bms_service.estimators.soc.hinf import DROP_SIGMA, SLOPE_REACH
+from bms_service.estimators.others.hinf import DROP_SIGMA, SLOPE_REACH
 from testbed.support import bms
-from tests.estimators.soc.paper_cells import plain_profile
+from tests.estimators.others.paper_cells import plain_profile
 
 SOC = np.linspace(0, 1, ROWS)
 SIGMAS = ("ocv_sigma_v", "residual_v")

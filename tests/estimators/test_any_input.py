@@ -7,9 +7,9 @@ import pytest
 from bms_service.cell.ageing_fit import AgeingFit, Fade
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import CHEMISTRIES, load_profile
-from bms_service.estimators import gauge, memory
+from bms_service.estimators.joint_ekf import gauge, memory
+from bms_service.estimators.joint_ekf.state import Gauge, Slow, build_priors
 from bms_service.estimators.signals import AGEING, BELIEF, STEP
-from bms_service.estimators.state import Gauge, Slow, build_priors
 
 STEPS = 8000
 
@@ -43,14 +43,14 @@ def wild_steps(model, random):
 
 @numba.njit
 def follow(state, slow, priors, model, steps, beliefs, rows):
-    memory.resume(state, slow, priors, model, rows[0], 0.0)
+    memory.resume(state, slow, priors, model, rows[0])
     gauge.start(state, slow, priors, model, steps[0], np.nan, 0.0)
-    gauge.publish(state, model, beliefs[0])
+    gauge.publish(state, model, 0.0, beliefs[0])
     for k in range(1, len(steps)):
         rows[k] = rows[k - 1]
-        if gauge.count(state, model, steps[k]):
+        if gauge.count(state, priors.cell.tuning, model, steps[k]):
             gauge.settle(state, slow, priors, model, steps[k], rows[k])
-        gauge.publish(state, model, beliefs[k])
+        gauge.publish(state, model, steps[k].time_s, beliefs[k])
 
 
 @pytest.mark.parametrize("chemistry", CHEMISTRIES)
@@ -79,8 +79,8 @@ def test_outputs_are_ordered_and_finite_or_unknown(chemistry, with_fit):
     assert not any(np.isinf(rows[field]).any() for field in AGEING.names)
     assert np.all((rows["counting_capacity_ah"] > 0) & (rows["counting_capacity_sigma_ah"] > 0))
     assert np.all(np.diff(rows["cycles"]) >= 0)
-    assert np.isfinite(slow["health"]["tracker"]["filter"]["particles"].tolist()).all()
-    assert np.isfinite(rows["soh"]).any()
+    assert np.isfinite(slow["health"]["trend"]["filter"]["particles"].tolist()).all()
+    assert np.isfinite(rows["soh"]).any() or not with_fit  # Noise alone need give no SoH.
     for field in ("soh", "cycles_left"):
         known = rows[np.isfinite(rows[field])]
         low, high = known[f"{field}_low"], known[f"{field}_high"]

@@ -31,11 +31,13 @@ def test_every_field_is_exact_whether_or_not_it_repeats():
 
 
 def test_new_columns_follow_the_first_releases():
-    assert COLUMNS[24:30] == (
+    assert COLUMNS[24:32] == (
         "max_charge_w",
         "status",
         "profile",
         "learning",
         "alarms",
         "fade_ratio",
+        "fade_ratio_low",
+        "fade_ratio_high",
     )

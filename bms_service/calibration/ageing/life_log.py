@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.profile import Profile
-from bms_service.estimators import gauge, memory
-from bms_service.estimators.health.tracker import COUNT
+from bms_service.estimators.joint_ekf import gauge, memory
+from bms_service.estimators.joint_ekf.state import Gauge, Priors, Slow, build_priors
 from bms_service.estimators.signals import STEP, Ageing, Step
-from bms_service.estimators.state import Gauge, Priors, Slow, build_priors
 from bms_service.jit import Record, kernel
 from bms_service.records import Rows, Struct
 from bms_service.telemetry.log import Log
@@ -43,7 +42,7 @@ def full_discharges(log: Log, profile: Profile, model: Record) -> list[FullDisch
     found, row = [], 0
     while (row := _next_count(cell, priors, model, steps, row)) > 0:
         health = cell["slow"]["health"]
-        soh = float(health["tracker"]["kinds"][COUNT]["value"])
+        soh = float(health["counted"])
         found.append(FullDischarge(float(health["cycles"]), soh, health["curve"].copy()))
     return found
 
@@ -71,14 +70,13 @@ def _steps(log: Log, model: Record) -> NDArray[np.void]:
 @kernel
 def _next_count(cell: _Cell, priors: Priors, model: Record, steps: Rows[Step], first: int) -> int:
     """Step on until a discharge has been counted. Returns the next row, or 0 at the end."""
-    counted = cell.slow.health.tracker.kinds[COUNT]
-    last_cycles = counted.cycles
+    counts = cell.slow.health.counts
     for row in range(first, len(steps)):
         if row == 0:
-            memory.resume(cell.gauge, cell.slow, priors, model, cell.ageing, 0.0)
+            memory.resume(cell.gauge, cell.slow, priors, model, cell.ageing)
             gauge.start(cell.gauge, cell.slow, priors, model, steps[row], math.nan, 0.0)
-        elif gauge.count(cell.gauge, model, steps[row]):
+        elif gauge.count(cell.gauge, priors.cell.tuning, model, steps[row]):
             gauge.settle(cell.gauge, cell.slow, priors, model, steps[row], cell.ageing)
-        if counted.cycles > last_cycles:
+        if cell.slow.health.counts > counts:
             return row + 1
     return 0

@@ -10,8 +10,8 @@ from bms_service.cell.circuit import relax
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile
 from bms_service.errors import UserError
-from bms_service.estimators.cell.first_sample import locate
-from bms_service.estimators.counting.full_charge import FullCharge, recognise
+from bms_service.estimators.full_charge import FullCharge, recognise
+from bms_service.estimators.joint_ekf.first_sample import locate
 from bms_service.estimators.signals import STEP, Step
 from bms_service.jit import Record, kernel
 from bms_service.records import Rows

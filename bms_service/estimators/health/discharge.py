@@ -6,7 +6,7 @@ Charge is in rated capacities, and current in C.
 import math
 from typing import Annotated
 
-from bms_service.cell.circuit import ocv, resistances
+from bms_service.cell.circuit import ocv, ocv_slope, resistances
 from bms_service.jit import Record, kernel
 from bms_service.records import Float32, Rows, Struct
 
@@ -103,7 +103,9 @@ def left_in_knee(curve: Discharge, model: Record) -> float:
     left = KNEE_V * model.full_v / slope_v - (curve.deepest - last.charge)
     steady = abs(last.rate - before.rate) < 0.02 * last.rate
     return (
-        max(left, 0.0) if steady and slope_v > 0 and left < KNEE_SHARE * span(curve) else math.nan
+        max(left, 0.0)
+        if steady and slope_v > 2 * ocv_slope(model, 0.5, 0.2) and left < KNEE_SHARE * span(curve)
+        else math.nan
     )
 
 

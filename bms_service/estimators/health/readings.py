@@ -1,39 +1,45 @@
-"""Follow each discharge, and give the tracker every reading of health that it offers."""
+"""Follow each discharge, and give the account every reading of health that it offers."""
 
 import math
 
-from bms_service.cell.circuit import lookup, ocv_slope, soc_at
-from bms_service.estimators.capacity import half_cycle
-from bms_service.estimators.cell.posterior import Posterior
-from bms_service.estimators.cell.quantiles import Interval
-from bms_service.estimators.counting.counter import Counter
-from bms_service.estimators.counting.cutoff import Cutoff
+from bms_service.cell.circuit import lookup, ocv, ocv_slope, resistances, soc_at
 from bms_service.estimators.health import (
+    account,
     discharge,
     forecast,
+    half_cycle,
     indicator_map,
     reference,
-    tracker,
-    upf,
 )
-from bms_service.estimators.health.tracker import COUNT, GRAPHITE_STEP, REFERENCE, RTLS, SIBLING
+from bms_service.estimators.health.account import (
+    COUNT,
+    GRAPHITE_STEP,
+    REFERENCE,
+    RETENTION,
+    RTLS,
+    SIBLING,
+    Account,
+)
+from bms_service.estimators.health.tuning import HealthTuning
+from bms_service.estimators.joint_ekf.counter import Counter
+from bms_service.estimators.joint_ekf.cutoff import Cutoff
+from bms_service.estimators.joint_ekf.posterior import Posterior
 from bms_service.jit import Record, kernel
 from bms_service.records import Struct
 
-GAIN_SIGMA = 0.009  # Of a current sensor.
-LEAST_SIGMA = 0.002
-MAX_SIGMA = 0.05  # A reading less precise than this is not worth taking.
-RTLS_SIGMA = 0.02
-STEP_SIGMA = 0.012  # The graphite step is read once it has been placed this well.
+MAX_SIGMA = 0.3  # A reading less precise than this is not worth taking.
+SURE_SIGMA = 0.01  # A count this precise is believed, and a gap may add this much to one.
 REVERSAL = 0.03  # A charge of this much ends a discharge.
-BRIDGED_SIGMA = 0.01  # So does a gap that leaves the count less certain than this.
 PULSE = 2.5  # Times the usual load. A stronger pulse that touches the cut-off is not the end.
 LOAD_MEMORY = 3.0  # Cycles.
-PLAUSIBLE = (0.05, 3.0)
+KNEE_SOC = 0.12  # Above this, LFP's curve is too flat to show a stretch.
+REPLACED = 1.25  # A cell that delivers this much more than it did is another.
 
 
 class HealthPrior(Struct):
+    tuning: HealthTuning
     plateau: bool  # The curve is LFP's: flat, with a step.
+    level_v: float  # Lead-acid's OCV from empty to full, and otherwise 0.
     fade: forecast.Fade
     indicator_map: indicator_map.Map
 
@@ -44,27 +50,46 @@ class Count(Struct):
     from_full: bool
     charge: float  # As the sensor read it.
     hours: float
+    zero_hours: float  # Further ones, in which it read exactly 0.
     variance: float
 
 
 class Health(Struct):
     cycles: float
-    time_s: float
+    age: float  # The same, and what the days are worth.
     count: Count
     usual: discharge.Load
     discharging: bool
-    longest: float  # The longest discharge so far.
+    longest: float  # The longest discharge so far, over the retention then.
     delivered: float  # SoH is at least this, since a recent discharge gave it.
-    reference_soh: float
-    level: Interval  # SoH at a retention of 1, as the slow estimator's capacity implies it.
-    carried: Interval  # The same, as an earlier run left it.
-    carried_at: float  # The retention and the cycles then.
-    carried_cycles: float
-    start: upf.Curve  # Scratch.
+    below_step: float  # The charge that LFP holds below its graphite step; 0 until known.
+    surplus: float  # The capacity, over what SoH and the profile imply; 0 until known.
+    counts: int  # Discharges from full to the cut-off, and what the last of them gave.
+    counted: float
+    point: reference.Band  # Scratch.
+    account: Account
+    closed: Account  # As it stood at the last full charge.
     half_cycles: half_cycle.HalfCycles
     reference: reference.Reference
     curve: discharge.Discharge
-    tracker: tracker.Tracker
+    trend: forecast.Trend
+
+
+@kernel
+def open_account(health: Health) -> None:
+    """For a new battery, or one of another size."""
+    account.begin(health.account, health.age)
+    account.copy(health.closed, health.account)
+    reference.forget(health.reference)
+    half_cycle.forget(health.half_cycles)
+    health.longest = health.delivered = health.below_step = health.surplus = 0.0
+    health.trend.readings = 0
+
+
+@kernel
+def longest(health: Health) -> float:
+    """What the deepest discharge so far would give now."""
+    return health.longest * math.exp(health.account.mean[RETENTION])
 
 
 @kernel
@@ -78,6 +103,7 @@ def depth_of(count: Count, known: Posterior) -> tuple[float, float]:
 def restart_count(health: Health, from_full: bool, sigma: float) -> None:
     count = health.count
     count.from_full, count.charge, count.hours, count.variance = from_full, 0.0, 0.0, sigma**2
+    count.zero_hours = 0.0
 
 
 @kernel
@@ -89,14 +115,21 @@ def take_bin(
     known: Posterior,
     temperature_c: float,
 ) -> bool:
-    """True if the bin shows that the discharge is over."""
+    """`known` is as the bin opened. True if the bin shows that the discharge is over."""
     seen, curve, count = counter.bin, health.curve, health.count
-    charge, rate = seen.read_charge - known.offset * seen.hours, seen.rate - known.offset
+    charge, rate = seen.read_charge - known.offset * seen.read_hours, seen.rate - known.offset
     health.cycles += max(charge, 0.0)
+    health.age += max(charge, 0.0) + prior.tuning.idle_cycles * seen.hours / 24
     count.charge += seen.read_charge
-    count.hours += seen.hours
+    count.hours += seen.read_hours
+    count.zero_hours += seen.hours - seen.read_hours
     count.variance += seen.count_variance
     depth, sigma = depth_of(count, known)
+    if count.from_full and prior.level_v == 0 and abs(known.depth + charge - depth) > 2 * REVERSAL:
+        # The voltage has shown charge that this count missed.
+        count.from_full = curve.from_full = health.discharging = False
+        reference.discard(health.reference.fit)
+        health.half_cycles.weight = 0.0
     if not health.discharging and charge > 0:
         health.discharging, curve.from_full, curve.size = True, count.from_full, 0
         curve.began = curve.deepest = depth - charge
@@ -110,26 +143,48 @@ def take_bin(
         middle, slow_rate = depth - charge / 2, seen.rc_rate[2] - known.offset
         discharge.add(curve, model, middle, charge, seen.voltage_v, rate, slow_rate)
         span = discharge.span(curve) - 2 * sigma
-        health.longest, health.delivered = max(health.longest, span), max(health.delivered, span)
-        if not prior.plateau and middle - curve.began > discharge.SETTLING:
-            _read_soc(health, model, counter, known, middle, charge)
+        health.longest = max(health.longest, span / math.exp(health.account.mean[RETENTION]))
+        health.delivered = max(health.delivered, span)
+        if middle - curve.began > discharge.SETTLING:
+            _take_point(health, prior, model, counter, known, middle, charge, temperature_c)
     return health.discharging and depth < curve.deepest - REVERSAL
 
 
 @kernel
-def _read_soc(
-    health: Health, model: Record, counter: Counter, known: Posterior, depth: float, charge: float
+def _take_point(
+    health: Health,
+    prior: HealthPrior,
+    model: Record,
+    counter: Counter,
+    known: Posterior,
+    counted: float,
+    charge: float,
+    temperature_c: float,
 ) -> None:
-    seen, drops = counter.bin, counter.drop_v
-    drop_v = drops[0] * (seen.rate - known.offset)
-    for k in range(len(seen.rc_rate)):
-        drop_v += drops[1 + k] * (seen.rc_rate[k] - known.offset)
-    soc = soc_at(model, seen.voltage_v + known.fast * drop_v)
-    sigma = math.hypot(lookup(model.ocv_sigma_v, soc), 0.1 * drop_v) / (
-        ocv_slope(model, soc, 0.05) + 1e-6
-    )
-    if 0 < soc < 1:
-        half_cycle.add(health.half_cycles, soc, depth, charge / (sigma**2 + 1e-4))
+    """Give a bin of a settled discharge to the reference curve, and to RTLS."""
+    seen, point = counter.bin, health.point
+    point.charge, point.voltage_v, point.skin = charge, seen.voltage_v, known.skin
+    r0, r1, r2, r3 = resistances(model, discharge.TYPICAL_SOC, temperature_c)
+    lately, offset = seen.rc_rate, known.offset
+    point.fast_v = model.capacity_ah * (r0 * (seen.rate - offset) + r1 * (lately[0] - offset))
+    point.slow_v = model.capacity_ah * (r2 * (lately[1] - offset) + r3 * (lately[2] - offset))
+    drop_v = known.fast * (point.fast_v + point.slow_v)
+    rest_v = seen.voltage_v + drop_v
+
+    began_full = health.curve.from_full and (health.curve.began < REVERSAL or prior.level_v > 0)
+    if began_full and not (prior.plateau and rest_v > ocv(model, KNEE_SOC)):
+        kept = health.reference
+        if kept.size == 0:
+            kept.size, kept.retention = known.capacity, health.account.mean[RETENTION]
+        depth = counted if health.curve.began < REVERSAL else known.depth + charge / 2
+        point.depth = depth / math.exp(kept.stretch)
+        reference.add(kept, prior.tuning, point, known, model.full_v - model.empty_v, prior.level_v)
+
+    soc = soc_at(model, rest_v)
+    if 0 < soc < 1 and not (prior.plateau or prior.level_v > 0):
+        sigma_v = math.hypot(lookup(model.ocv_sigma_v, soc), 0.1 * drop_v)
+        sigma = sigma_v / (ocv_slope(model, soc, 0.05) + 1e-6)
+        half_cycle.add(health.half_cycles, soc, counted, charge / (sigma**2 + 1e-4))
 
 
 @kernel
@@ -137,78 +192,131 @@ def take_cutoff(
     health: Health, prior: HealthPrior, model: Record, known: Posterior, cutoff: Cutoff
 ) -> bool:
     """The direct reading: the count from full to the cut-off. False if this was no such count."""
-    usual, load, scale = health.usual, health.curve.load, known.fast
+    usual, load, scale, tuning = health.usual, health.curve.load, known.fast, prior.tuning
     if not (health.count.from_full and health.discharging and cutoff.load < PULSE * usual.rate):
         return False
     depth, sigma = depth_of(health.count, known)
+    soh = health.curve.deepest = health.counted = depth + cutoff.beyond
+    if soh < discharge.SETTLING:
+        return False
+    health.counts += 1
+    health.delivered = soh - 2 * (sigma + cutoff.sigma)
+    before, variance = account.deliverable(health.account)
+    if math.log(soh / REPLACED) > before + 2 * math.sqrt(variance):
+        open_account(health)
+        health.longest = soh
+
     # Under another load or temperature, the cut-off is not where it usually is.
     unusual = discharge.stranded(model, scale, load.rate, load.temperature_c)
     unusual -= discharge.stranded(model, scale, usual.rate, usual.temperature_c)
-    soh = health.curve.deepest = depth + cutoff.beyond
-    health.delivered = soh - 2 * (sigma + cutoff.sigma)
-    noise = math.sqrt(LEAST_SIGMA**2 + unusual**2 + cutoff.sigma**2 + sigma**2 / 2)
-    lasting = known.offset_sigma * health.count.hours
-    _take(health, prior, COUNT, soh, noise, math.hypot(GAIN_SIGMA * soh, lasting))
+    count = health.count
+    noise = math.sqrt(tuning.count_sigma**2 + unusual**2 + cutoff.sigma**2 + count.variance / 4)
+    # A count that is long, or that the voltage has corrected, may have missed some current.
+    doubt = math.hypot(tuning.count_doubt_c * (count.hours + count.zero_hours), known.depth - depth)
+    sure = max(noise, doubt) < 2 * SURE_SIGMA
+    if not sure:
+        noise = math.hypot(noise, doubt)
+    lasting = known.offset_sigma * count.hours
+    _take(health, prior, COUNT, math.log(soh), lasting / soh, noise / soh, sure)
     return True
+
+
+@kernel
+def end_bin(
+    health: Health,
+    prior: HealthPrior,
+    model: Record,
+    known: Posterior,
+    gap_charge: float,
+    gap_variance: float,
+    ended: bool,
+    faulty: bool,
+) -> bool:
+    """Carry the count over any gap, or break it. True if a discharge has ended, or been cut off."""
+    broken = gap_variance > SURE_SIGMA**2 or faulty
+    ended = health.discharging and (ended or broken)
+    if ended:
+        if faulty:  # It is discarded.
+            health.curve.size = 0
+        end_discharge(health, prior, model, known)
+    health.count.charge += gap_charge
+    health.count.variance += gap_variance
+    if broken:
+        restart_count(health, False, 0.0)
+    return ended
 
 
 @kernel
 def end_discharge(health: Health, prior: HealthPrior, model: Record, known: Posterior) -> None:
     """The indirect readings."""
-    curve, kept, track = health.curve, health.reference, health.tracker
+    curve, tuning, fresh = health.curve, prior.tuning, prior.tuning.fresh_error
     health.discharging = False
     span, sigma = discharge.span(curve), depth_of(health.count, known)[1]
     seen = curve.deepest - curve.began
+    stretch, stretch_sigma = reference.read(health.reference, tuning, model.full_v - model.empty_v)
     if seen < discharge.SETTLING or curve.size == 0:
         health.half_cycles.weight = 0.0
         return
-    # Older proof and older bounds give way as the cell is used.
+    # Older proof gives way as the cell is used.
     health.delivered = max(health.delivered * (1 - 0.01 * seen), span - 2 * sigma)
-    offset_share = known.offset_sigma / curve.load.rate
+    if health.account.counted_cycles == health.age and health.account.level_read:
+        return  # It was counted to the cut-off, which says all that these could.
 
+    if health.reference.size > 0 and health.account.readings == 0:
+        stretch, stretch_sigma = 0.0, MAX_SIGMA / 2  # This is what retention is counted from.
+    if prior.indicator_map.present:  # A sibling's curves already allow for how its shape changes.
+        stretch_sigma *= 2
+    # Part of a curve stretches by more than the whole.
+    stretch *= min(longest(health) / known.capacity, 1.0) ** tuning.partial_power
+    _take(
+        health,
+        prior,
+        REFERENCE,
+        health.reference.retention + stretch,
+        stretch_sigma,
+        fresh * stretch_sigma,
+        False,
+    )
     if prior.indicator_map.present and span > indicator_map.MIN_SPAN:
         soh, noise, bias = indicator_map.read(prior.indicator_map, curve, model)
+        bias = math.hypot(tuning.sibling_sigma * bias, known.offset_sigma / curve.load.rate)
+        _take(health, prior, SIBLING, math.log(soh), bias / soh, noise / soh, False)
+    if prior.plateau and known.step_sigma < 2 * tuning.step_reading:
+        # Lost lithium moves the step towards full, ampere-hour for ampere-hour.
+        health.below_step = health.below_step or known.capacity - known.step
+        sigma = math.hypot(tuning.step_reading, known.step_sigma) / 2
         _take(
-            health, prior, SIBLING, soh, noise, math.sqrt(bias**2 + GAIN_SIGMA**2 + offset_share**2)
+            health,
+            prior,
+            GRAPHITE_STEP,
+            math.log(health.below_step + known.step),
+            sigma,
+            fresh * sigma,
+            False,
         )
-    if prior.plateau:
-        if known.step_sigma < STEP_SIGMA:
-            # Lost lithium moves the step towards full, ampere-hour for ampere-hour.
-            below = health.reference_soh = health.reference_soh or known.capacity - known.step
-            _take(health, prior, GRAPHITE_STEP, below + known.step, known.step_sigma / 2, 0.0)
-        return
-
-    # A reference that was counted with a wrong offset, or is much too short, is taken again.
-    miscounted = abs(known.offset - kept.offset) > 0.01 * kept.load.rate
-    if seen > reference.MIN_DEPTH and (miscounted or seen > 1.3 * kept.span):
-        kept.span, kept.offset, track.kinds[REFERENCE].gain = seen, known.offset, 0.0
-        health.reference_soh = known.capacity
-        reference.keep(kept, curve, model, health.reference_soh)
-    if kept.span > 0:
-        value, noise = reference.read(kept, curve, model, health.reference_soh)
-        _take(health, prior, REFERENCE, value, noise, 0.0)
-    _take(health, prior, RTLS, half_cycle.end(health.half_cycles, seen), RTLS_SIGMA, 0.0)
+    capacity = half_cycle.end(health.half_cycles, seen)
+    if capacity > 0:
+        _take(
+            health,
+            prior,
+            RTLS,
+            math.log(capacity),
+            tuning.rtls_sigma,
+            fresh * tuning.rtls_sigma,
+            False,
+        )
 
 
 @kernel
 def _take(
-    health: Health, prior: HealthPrior, kind: int, value: float, sigma: float, bias: float
+    health: Health,
+    prior: HealthPrior,
+    kind: int,
+    value: float,
+    sigma: float,
+    noise: float,
+    sure: bool,
 ) -> None:
-    if not (PLAUSIBLE[0] < value < PLAUSIBLE[1] and sigma < MAX_SIGMA):
-        return
-    if health.tracker.readings == 0:
-        begin(health, prior, 1.0, value if bias > 0 else 1.0)
-    health.tracker.kinds[kind].bias = bias
-    tracker.take(health.tracker, kind, value, max(sigma, LEAST_SIGMA), health.cycles, health.time_s)
-
-
-@kernel
-def begin(health: Health, prior: HealthPrior, retention: float, soh: float) -> None:
-    """A cell that is worn when first seen joins its sibling's curve part of the way along."""
-    curve, start = prior.fade.curve, health.start
-    age = forecast.cycles_to(curve, soh) if prior.fade.from_sibling else 0.0
-    start.b, start.d = curve.b, curve.d
-    start.c = curve.c * math.exp(min(curve.d * age, 50.0)) / soh
-    sigma = tracker.SIBLING_PACE_SIGMA if prior.fade.from_sibling else tracker.PACE_SIGMA
-    tracker.begin(health.tracker, retention, start, sigma)
-    health.tracker.cycles, health.tracker.time_s = health.cycles, health.time_s
+    if math.isfinite(value) and max(sigma, noise) < MAX_SIGMA:
+        account.age(health.account, prior.tuning, health.age)
+        account.take(health.account, kind, value, sigma, noise, sure)

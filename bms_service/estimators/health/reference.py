@@ -1,83 +1,127 @@
-"""The health indicator with no ageing fit: charge between two voltages, over what it once was.
+"""The health indicator with no ageing fit: this discharge against the cell's own first ones.
 
-This is TIEDVD with charge in place of time, so that the load may vary. An early discharge is kept
-as Q(V), its depth at each of a set of voltages. A reading uses the two furthest voltages that both
-discharges crossed. A rise of resistance moves both, and so largely cancels. But lost lithium
-shows mostly above the upper one, so where both began full, half of that part is counted too.
+It is TIEDVD with charge in place of time, between all voltages at once. The first discharges leave
+their voltage at each depth below full. A later one is fitted to that curve by least squares, with
+a shift, which is a change of resistance or temperature, and a stretch, which is the retention.
 """
 
 import math
 from typing import Annotated
 
-import numpy as np
-from numpy.typing import NDArray
+from bms_service.estimators.health.tuning import HealthTuning
+from bms_service.estimators.joint_ekf.posterior import Posterior
+from bms_service.jit import kernel
+from bms_service.records import Float32, Rows, Struct
 
-from bms_service.estimators.health.discharge import Discharge, Load, refer
-from bms_service.jit import Record, kernel
-from bms_service.records import Struct
+BANDS, BAND = 56, 0.025
+SPAN = 0.3
+"""Points this far apart have errors of shape that are independent."""
 
-LEVELS = 64
-MIN_DEPTH = 0.25  # Between the two voltages. Less says little about the rest of the curve.
-REPEAT = 0.002  # Of the working range: how well a voltage repeats from one cycle to the next.
-CARRY_OVER = 0.62  # Part of a curve overstates the fade of the whole, by depth ** -this.
+
+class Band(Struct):
+    """Means over the charge drawn in it. The depth is that of the cell when first measured."""
+
+    charge: Float32
+    depth: Float32
+    voltage_v: Float32
+    fast_v: Float32  # The profile's resistive drops.
+    slow_v: Float32
+    skin: Float32  # Lead-acid's surface charge.
+
+
+class Fit(Struct):
+    """Weighted sums over this discharge, of 1, the voltage's miss and its derivative by stretch."""
+
+    weight: float
+    miss: float
+    slope: float
+    slope_miss: float
+    slope_square: float
 
 
 class Reference(Struct):
-    span: float  # Of the discharge that it was made from; 0 until then.
-    from_full: bool
-    offset: float  # Of the sensor, as it was known then.
-    load: Load
-    depth: Annotated[NDArray[np.float32], LEVELS]  # NaN where that discharge did not go.
+    size: float  # The capacity that the bands were laid out for; 0 until then.
+    retention: float  # The logarithm of the retention then.
+    stretch: float  # The logarithm of the charge to a voltage, over that of the first discharges.
+    fit: Fit
+    bands: Annotated[Rows[Band], BANDS]
 
 
 @kernel
-def _crossing(curve: Discharge, model: Record, level: int) -> tuple[float, float]:
-    """The charge at which the discharge first fell through a voltage, and its sigma; or NaN."""
-    range_v = model.full_v - model.empty_v
-    level_v = model.full_v - (level + 0.5) / LEVELS * range_v
-    points = curve.points
-    for index in range(curve.size):
-        below = points[index]
-        if below.referred_v <= level_v:
-            if index == 0:
-                break
-            above = points[index - 1]
-            along = (above.referred_v - level_v) / (above.referred_v - below.referred_v)
-            # The slope is taken over a wider reach, so that noise does not look like steepness.
-            early, late = points[max(index - 3, 0)], points[min(index + 2, curve.size - 1)]
-            slope = (early.referred_v - late.referred_v) / (late.charge - early.charge)
-            sigma = (REPEAT * range_v + abs(below.referral_v)) / max(slope, 1e-6)
-            return float(above.charge + along * (below.charge - above.charge)), float(sigma)
-    return math.nan, math.nan
+def forget(reference: Reference) -> None:
+    reference.size = reference.stretch = 0.0
+    discard(reference.fit)
+    for band in reference.bands:
+        band.charge = 0.0
 
 
 @kernel
-def keep(reference: Reference, curve: Discharge, model: Record, soh: float) -> None:
-    """Remember this discharge, of a cell with about this SoH."""
-    reference.load.rate, reference.load.temperature_c = curve.load.rate, curve.load.temperature_c
-    reference.from_full = curve.from_full
-    refer(curve, reference.load, model)
-    for level in range(LEVELS):
-        reference.depth[level] = _crossing(curve, model, level)[0] / soh
+def add(
+    reference: Reference,
+    tuning: HealthTuning,
+    now: Band,
+    known: Posterior,
+    range_v: float,
+    level_v: float,
+) -> None:
+    """Take a bin. It fills its band or, once that is full, is held against it."""
+    position = now.depth / (BAND * reference.size)
+    if not 1 <= position < BANDS - 2:
+        return
+    bands, index = reference.bands, int(position)
+    band, enough = bands[index], tuning.reference_visits * BAND * reference.size
+    if band.charge < enough:
+        band.charge += now.charge
+        share = now.charge / band.charge
+        band.depth += share * (now.depth - band.depth)
+        band.voltage_v += share * (now.voltage_v - band.voltage_v)
+        band.fast_v += share * (now.fast_v - band.fast_v)
+        band.slow_v += share * (now.slow_v - band.slow_v)
+        band.skin += share * (now.skin - band.skin)
+        return
+    above, below = bands[index - 1], bands[index + 1]
+    if min(above.charge, below.charge) < enough / 2:
+        return
+
+    def referred_v(other: Band) -> float:
+        """What the band's voltage would have been under this bin's load."""
+        drop_v = known.fast * (now.fast_v - other.fast_v) + known.slow * (now.slow_v - other.slow_v)
+        return other.voltage_v - drop_v + known.skin_v * (now.skin - other.skin)
+
+    near = above if now.depth < band.depth else below
+    along = (now.depth - band.depth) / (near.depth - band.depth)
+    miss = now.voltage_v - referred_v(band) - along * (referred_v(near) - referred_v(band))
+    slope = now.depth * (referred_v(above) - referred_v(below)) / (below.depth - above.depth)
+    slope = max(slope, 0.0)
+    if level_v > 0:  # Sulphate binds acid, so lead-acid's whole curve sinks as it loses capacity.
+        slope, miss = level_v * (1 + now.depth), miss - level_v * reference.stretch
+    referral_v = tuning.referral_share * (referred_v(band) - band.voltage_v)
+    weight = now.charge / SPAN / ((tuning.shape_v * range_v) ** 2 + referral_v**2)
+    fit = reference.fit
+    fit.weight += weight
+    fit.miss += weight * miss
+    fit.slope += weight * slope
+    fit.slope_miss += weight * slope * miss
+    fit.slope_square += weight * slope**2
 
 
 @kernel
-def read(reference: Reference, curve: Discharge, model: Record, soh: float) -> tuple[float, float]:
-    """What the cell holds over what it held then, at SoH `soh`, and the sigma. Or NaN."""
-    refer(curve, reference.load, model)
-    top = top_depth = top_sigma = math.nan
-    charge = depth = sigma = 0.0
-    for level in range(LEVELS):
-        at, at_sigma = _crossing(curve, model, level)
-        if math.isnan(at + reference.depth[level]):
-            continue
-        if math.isnan(top):
-            top, top_depth, top_sigma = at, float(reference.depth[level]), at_sigma
-            if curve.from_full and reference.from_full:
-                top, top_depth = top / 2, top_depth / 2
-        charge, depth, sigma = at - top, reference.depth[level] - top_depth, at_sigma
-    if depth < MIN_DEPTH or charge <= 0:
-        return math.nan, math.nan
-    believed = min(depth, 1.0) ** CARRY_OVER
-    ratio = charge / (depth * soh)
-    return 1 + believed * (ratio - 1), believed * math.hypot(sigma, top_sigma) / depth
+def read(reference: Reference, tuning: HealthTuning, range_v: float) -> tuple[float, float]:
+    """End a discharge. Gives the logarithm of its stretch, and the sigma, which may be infinite."""
+    fit = reference.fit
+    weight = fit.weight + (tuning.shift_v * range_v) ** -2
+    information = fit.slope_square - fit.slope**2 / weight
+    sigma = information**-0.5 if information > 0 else math.inf
+    if sigma < 1:  # The next fit is linearised about this one.
+        change = (fit.slope_miss - fit.slope * fit.miss / weight) / information
+        stretch = reference.stretch + change
+        reference.stretch += min(max(change, -0.1), 0.1) / (1 + (sigma / 0.1) ** 2)
+    else:
+        stretch = math.nan
+    discard(fit)
+    return stretch, sigma
+
+
+@kernel
+def discard(fit: Fit) -> None:
+    fit.weight = fit.miss = fit.slope = fit.slope_miss = fit.slope_square = 0.0

@@ -28,7 +28,7 @@ export function showCell({ state, rating, history }) {
     ["Discharge limit", kilo(now.max_discharge_w, "W")],
     ["Charge limit", kilo(now.max_charge_w, "W")],
     ["Capacity", sized(state.capacity_ah, "Ah")],
-    ["Capacity lost", fixed(state.fade_ratio, 1, "%", 100), "since first measured"],
+    ["Capacity lost", fixed(state.fade_ratio, 1, "%", 100), state.fade_ratio_high == null ? "since first measured" : `since first measured; ${range(state.fade_ratio_low, state.fade_ratio_high, percent)}`],
     ["Resistance", sized(state.resistance_ohm, "mΩ", 1000)],
     ["Sensor offset", sized(state.current_offset_a, "mA", 1000)],
     ["Cycles", fixed(state.cycles, 1)],

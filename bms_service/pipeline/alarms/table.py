@@ -37,7 +37,7 @@ ALARMS = (
     Alarm("low_soc", "warning", 30, 30, 0.03,
           "The battery is nearly empty. Charge it, or switch some loads off."),
     Alarm("low_soh", "warning", 600, 600, 0.02,
-          "The battery holds much less than its rating. Check that capacity_ah is the figure "
+          "The battery holds much less than it should. Check that capacity_ah is the figure "
           "on its label; if so, plan to replace it."),
     Alarm("weak_cell", "warning", 600, 600, 0.03,
           "This cell holds clearly less than the others, and limits the whole battery. "
@@ -86,6 +86,12 @@ ALARMS = (
     Alarm("full_charge_due", "info", 0, 0, 0,
           "The battery has not been full for a long time. Charge it fully: that balances its "
           "cells, keeps lead-acid from sulphating, and makes the figures exact again."),
+    Alarm("readings_frozen", "warning", 0, 0, 0,
+          "The same reading keeps coming, so the bridge has probably lost its sensor or BMS. "
+          "Check the link between them, and restart the bridge.", True),
+    Alarm("capacity_changed", "warning", 0, 0, 0,
+          "The capacity has jumped, or is far from capacity_ah. If no battery was added or "
+          "removed, look for a tripped BMS, fuse or breaker. Otherwise correct capacity_ah."),
 )
 # fmt: on
 

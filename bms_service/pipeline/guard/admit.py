@@ -5,17 +5,20 @@ A rejected sample may raise an alarm, but never changes what a later good one do
 
 import math
 
+from bms_service.estimators.signals import Step
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarms.table import bit
-from bms_service.pipeline.guard.balance import Balance
 from bms_service.pipeline.guard.clipping import Clipping
 from bms_service.pipeline.guard.clock import Clock, check_time, gap_limit_s, tick
 from bms_service.pipeline.guard.dropouts import Dropouts
+from bms_service.pipeline.guard.flatness import Span
+from bms_service.pipeline.guard.frozen import Repeats
 from bms_service.pipeline.guard.peers import Peers
 from bms_service.pipeline.guard.response import Response
 from bms_service.pipeline.guard.verdicts import ACCEPTED, IMPOSSIBLE, NON_FINITE, SPIKE
 from bms_service.pipeline.guard.window import Window
 from bms_service.pipeline.guard.wiring import Wiring, is_flat
+from bms_service.pipeline.limits import Limits
 from bms_service.records import Struct
 
 MAX_TIME_S = 1e11  # The year 5000.
@@ -71,8 +74,10 @@ class Guard(Struct):
     high_resistance: bool
     response: Response
     dropouts: Dropouts
+    repeats: Repeats
+    frozen_s: float  # For how long the readings have been taken for frozen.
     window: Window
-    balance: Balance
+    span: Span
     peers: Peers
     wiring: Wiring
     clipping: Clipping
@@ -84,7 +89,7 @@ GUARD = Guard.dtype
 
 @inlined
 def admit(
-    guard: Guard, recent: Record, limits: Record, sample: Record, step: Record, carried: bool
+    guard: Guard, recent: Record, limits: Limits, sample: Record, step: Step, carried: bool
 ) -> int:
     """Give `step` its time and temperature and return ACCEPTED, or else return the reason.
 
@@ -141,7 +146,7 @@ def _impossible(guard: Guard, sample: Record, fault: int) -> int:
 
 
 @inlined
-def _is_spike(guard: Guard, limits: Record, sample: Record) -> bool:
+def _is_spike(guard: Guard, limits: Limits, sample: Record) -> bool:
     """A jump that the other reading does not explain is believed only from its second sample."""
     dt_s = sample.time_s - guard.clock.time_s
     if guard.clock.count == 0 or not 0 < dt_s <= gap_limit_s(guard.clock):
@@ -169,7 +174,7 @@ def _is_spike(guard: Guard, limits: Record, sample: Record) -> bool:
 
 
 @inlined
-def _take_temperature(guard: Guard, sample: Record, step: Record) -> None:
+def _take_temperature(guard: Guard, sample: Record, step: Step) -> None:
     """Hold the last good temperature: a probe often reports less often, or fails alone."""
     lowest_c, highest_c = POSSIBLE_TEMPERATURE_C
     guard.temperature_c = math.nan

@@ -12,6 +12,7 @@ STEP_RATIO = 5.0  # A step is this much larger than the changes on both sides of
 REBOUNDS = 1.2  # More than one, which a cell may show by itself.
 REBOUND_FADE = 0.01  # For each calm sample, so that a mistake does not last.
 MOST_REBOUNDS = 6.0
+PINNED_REPEATS = 8
 HELD_S = 90.0
 UNPROVEN_S = 600.0
 WARY_S = 300.0  # After a wrap. A load far past the range wraps to a reading like any other.
@@ -27,6 +28,8 @@ class Clipping(Struct):
     repeats: int  # Identical readings in a row at that peak.
     held_a: float  # The reading of the latest such run...
     met_before: bool  # ...and whether the run before had it too.
+    crept: bool  # The reading rose to the peak, as a load does and a cycler does not.
+    pinned_sign: float  # Of the last such run.
     rebounds: float  # Times that the load changed while the reading stayed at the peak.
     unproven_s: float  # Time spent on the peak while that was not yet known for a limit.
     last_step_v: float
@@ -46,7 +49,7 @@ def is_stuck(
     size_a = abs(now_a)
     if size_a * AT_PEAK > clipping.peak_a:
         clipping.peak_a = size_a
-        clipping.rebounds = clipping.unproven_s = 0.0
+        clipping.rebounds = clipping.unproven_s = clipping.pinned_sign = 0.0
     if now_a == last_a and size_a < clipping.peak_a / 2 and abs(step_v) > REBOUND_V:
         clipping.rebounds = clipping.held_a = 0.0  # It stands still off its peak too.
     if size_a < MIN_PEAK_C * one_c_a:
@@ -61,8 +64,12 @@ def is_stuck(
         # and not twice on one value.
         lasting = clipping.met_before or clipping.repeats * dt_s > HELD_S
         _weigh_voltage(clipping, step_v * math.copysign(1.0, now_a), lasting)
+        if clipping.crept and clipping.repeats == PINNED_REPEATS:
+            if clipping.pinned_sign * now_a < 0:  # No charger is set to exactly the load's peak.
+                clipping.rebounds = MOST_REBOUNDS
+            clipping.pinned_sign = math.copysign(1.0, now_a)
     else:
-        clipping.repeats = 0
+        clipping.repeats, clipping.crept = 0, 0.5 < last_a / now_a < AT_EDGE
     return bool(at_peak and clipping.rebounds >= REBOUNDS)
 
 

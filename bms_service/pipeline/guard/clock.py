@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bms_service.estimators.signals import Step
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.guard.verdicts import (
     ACCEPTED,
@@ -136,7 +137,7 @@ def stale_after_s(clock: Clock) -> float:
 
 
 @inlined
-def tick(clock: Clock, recent: Record, sample: Record, step: Record) -> None:
+def tick(clock: Clock, recent: Record, sample: Record, step: Step) -> None:
     """Take an accepted sample's time, and give the step its interval."""
     dt_s = sample.time_s - clock.time_s
     waited_s = sample.arrival_s - clock.arrival_s

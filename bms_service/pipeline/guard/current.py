@@ -3,11 +3,14 @@
 Voltages are scaled to a 4.2 V cell and currents to the capacity (C), unless named otherwise.
 """
 
+from bms_service.estimators.signals import Step
 from bms_service.jit import Record, inlined
 from bms_service.pipeline.alarms.table import bit
-from bms_service.pipeline.guard import balance, clipping, response, wiring
+from bms_service.pipeline.guard import clipping, flatness, response, wiring
+from bms_service.pipeline.guard.admit import Guard
 from bms_service.pipeline.guard.dropouts import bridge
 from bms_service.pipeline.guard.resistance import weigh_clean_step
+from bms_service.pipeline.limits import Limits
 from bms_service.telemetry.samples import CLIPPED, HOLDS_FORWARD
 
 COARSE_V = 0.025  # Finer steps of the voltage are lost in the error of the OCV curve.
@@ -23,7 +26,7 @@ VOLTAGE_RESOLUTION = bit("voltage_resolution")
 
 @inlined
 def take_current(
-    guard: Record, limits: Record, sample: Record, step: Record,
+    guard: Guard, limits: Limits, sample: Record, step: Step,
     voltage_v: float, step_v: float, comparable: bool,
 ) -> None:  # fmt: skip
     """Fill in the step's currents. `comparable` says that `step_v` is a true change."""
@@ -67,7 +70,7 @@ def take_current(
 
 @inlined
 def _pass_on(
-    guard: Record, limits: Record, sample: Record, step: Record, stuck: bool, wrapped: bool
+    guard: Guard, limits: Limits, sample: Record, step: Step, stuck: bool, wrapped: bool
 ) -> None:
     wires, limit, current_a = guard.wiring, guard.clipping, guard.bridged_a
     follows = guard.clock.count > 1 and not step.gap
@@ -78,7 +81,7 @@ def _pass_on(
         guard.faults |= CURRENT_SIGN if wires.wrong_sign else CURRENT_UNIT
         step.current_sigma_a = abs(current_a) if wires.wrong_sign else limits.capacity_ah
         current_a = guard.mismatch_charge = guard.unseen_until_s = 0.0
-        balance.forget(guard.balance)
+        flatness.forget(guard.span)
     elif steps:
         guard.faults |= CURRENT_CLIPPED
         step.current_sigma_a = steps * CLIPPED_SIGMA * max(abs(current_a), limit.peak_a)

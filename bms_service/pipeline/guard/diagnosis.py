@@ -3,11 +3,15 @@
 Voltages are scaled to a 4.2 V cell and currents to the capacity (C), unless named otherwise.
 """
 
+from bms_service.estimators.signals import Step
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.alarms.table import bit
-from bms_service.pipeline.guard import balance, peers, response, window, wiring
+from bms_service.pipeline.guard import flatness, peers, response, window, wiring
+from bms_service.pipeline.guard.admit import Guard
 from bms_service.pipeline.guard.current import take_current
+from bms_service.pipeline.guard.frozen import is_frozen
 from bms_service.pipeline.guard.resistance import weigh_ripple
+from bms_service.pipeline.limits import Limits
 from bms_service.records import Rows
 
 UNSEEN_SIGMA_C = 0.05  # A home's mean load, with room to spare.
@@ -26,6 +30,7 @@ CELL_SPREAD = bit("cell_spread")
 UNSEEN_CURRENT = bit("unseen_current")
 HIGH_RESISTANCE = bit("high_resistance")
 PROFILE_MISMATCH = bit("profile_mismatch")
+READINGS_FROZEN = bit("readings_frozen")
 UNCOUNTABLE = sum(
     map(bit, ("current_sign", "current_unit", "current_clipped", "voltage_resolution"))
 )
@@ -36,6 +41,7 @@ def diagnose(cells: Rows[Record], number: int, setup: Record, sample: Record) ->
     """Complete the step that `admit` began, and set the guard's faults."""
     cell, limits, model = cells[number], setup.limits, setup.model
     guard, step = cell.guard, cell.step
+    _check_repeats(guard, step)
     follows = guard.clock.count > 1 and not step.gap
     last_v, was_suspect = step.voltage_v, step.voltage_suspect
     step.voltage_v, step.voltage_suspect = sample.voltage_v * limits.per_cell, False
@@ -55,7 +61,7 @@ def diagnose(cells: Rows[Record], number: int, setup: Record, sample: Record) ->
 
     if guard.faults & UNCOUNTABLE or not limits.has_capacity:
         window.discard(guard.window)
-        balance.lose_track(guard.balance)
+        guard.span.from_v = 0.0
         guard.response.shift_v = 0.0
     elif follows:
         current_c = step.mean_current_a * limits.per_capacity
@@ -75,6 +81,21 @@ def diagnose(cells: Rows[Record], number: int, setup: Record, sample: Record) ->
         guard.faults |= CELL_SPREAD
     if guard.high_resistance:
         guard.faults |= HIGH_RESISTANCE
+
+
+@inlined
+def _check_repeats(guard: Guard, step: Step) -> None:
+    """Frozen readings are a gap, which the estimators cross in one step when it ends."""
+    same_current = guard.current_a == guard.previous.current_a
+    same_voltage = guard.voltage_v == guard.previous.voltage_v
+    dt_s = 0.0 if step.gap else step.dt_s
+    step.frozen = is_frozen(guard.repeats, guard.current_a, same_current, same_voltage, dt_s)
+    if step.frozen:
+        guard.faults |= READINGS_FROZEN
+        guard.frozen_s += step.dt_s
+        step.gap = True
+    elif guard.frozen_s > 0:
+        step.dt_s, step.gap, guard.frozen_s = step.dt_s + guard.frozen_s, True, 0.0
 
 
 @kernel
@@ -102,10 +123,10 @@ def _take_voltage(
 
 
 @kernel
-def _start_over(guard: Record, limits: Record, model: Record, step: Record, scale: float) -> None:
+def _start_over(guard: Guard, limits: Limits, model: Record, step: Step, scale: float) -> None:
     """After a gap, or a change of the settings by which the evidence was weighed."""
     window.discard(guard.window)
-    balance.lose_track(guard.balance)
+    guard.span.from_v = 0.0
     response.locate(guard.response, model, step, scale)
     guard.response.shift_v = 0.0
     guard.response.mean_c = guard.current_a * limits.per_capacity
@@ -113,12 +134,12 @@ def _start_over(guard: Record, limits: Record, model: Record, step: Record, scal
         guard.basis = limits.basis
         guard.mismatch_charge = guard.unseen_until_s = guard.peers.typical_ratio = 0.0
         guard.high_resistance = False
-        balance.forget(guard.balance)
+        flatness.forget(guard.span)
         response.forget_resistance(guard.response)
 
 
 @kernel
-def _count_unexplained(guard: Record, time_s: float) -> None:
+def _count_unexplained(guard: Guard, time_s: float) -> None:
     """One step may be a glitch. A load that bypasses the shunt comes and goes."""
     if guard.unexplained_s > 0 and time_s - guard.unexplained_s < UNSEEN_S:
         guard.unseen_until_s = time_s + UNSEEN_S
@@ -126,9 +147,9 @@ def _count_unexplained(guard: Record, time_s: float) -> None:
 
 
 @kernel
-def _review(guard: Record, model: Record, step: Record, scale: float, offset_c: float) -> None:
+def _review(guard: Guard, model: Record, step: Step, scale: float, offset_c: float) -> None:
     """Hold the count against the voltage, and name the cause if they part."""
-    recent, checks = guard.window, guard.balance
+    recent, span = guard.window, guard.span
     window.close(recent, offset_c)
     response.locate(guard.response, model, step, scale)
     weigh_ripple(guard, step, scale)
@@ -137,24 +158,24 @@ def _review(guard: Record, model: Record, step: Record, scale: float, offset_c: 
     guard.mismatch_charge = max(guard.mismatch_charge - abs(recent.charge), 0.0)
     v_per_c = window.settled_v_per_c(model, step.temperature_c)
     v_per_c *= response.greatest_ratio(guard.response)
-    flat = balance.is_too_flat(checks.span, recent, model, step, v_per_c, offset_c)
-    parted = balance.has_parted(checks.range, recent, model, v_per_c, offset_c)
-    drifted = balance.has_drifted(checks.rest, recent, model, v_per_c)
+    flat = flatness.is_too_flat(span, recent, model, step, v_per_c, offset_c)
     if wiring.is_suspect(guard.wiring):
         return
-    if balance.never_fitted(checks.span):
+    # A voltage that runs through the curve on a trickle shows a rating in mAh.
+    trickle = 0 < guard.clipping.peak_a < MILLIAMP_HOURS_C * model.capacity_ah
+    if (
+        trickle
+        and model.capacity_ah >= LEAST_MILLIAMP_HOURS
+        and flatness.has_swept(span, recent, model, step)
+    ):
+        guard.mismatch_charge = MISMATCH_CHARGE
+    if flatness.never_fitted(span):
         guard.mismatch_charge = max(guard.mismatch_charge, UNPROVEN_CHARGE)
-    if not (flat or parted or drifted):
+    if not flat:
         return
-    lags = checks.range.parted_soc * recent.mean_c < 0 and abs(recent.mean_c) > window.OFFSET_C
-    if flat or (parted and lags):  # The voltage fails to follow the count.
-        out, back = recent.charge_out, recent.charge_in
-        one_sided = max(out, back) > 1 and min(out, back) < ONE_SIDED * max(out, back)
-        unseen = one_sided or step.time_s < guard.unseen_until_s
-    else:
-        tiny = 0 < guard.clipping.peak_a < MILLIAMP_HOURS_C * model.capacity_ah
-        unseen = not (tiny and model.capacity_ah >= LEAST_MILLIAMP_HOURS)
-    if unseen and guard.mismatch_charge == 0:
+    out, back = recent.charge_out, recent.charge_in
+    one_sided = max(out, back) > 1 and min(out, back) < ONE_SIDED * max(out, back)
+    if (one_sided or step.time_s < guard.unseen_until_s) and guard.mismatch_charge == 0:
         guard.unseen_until_s = step.time_s + UNSEEN_S
     else:
         guard.mismatch_charge = MISMATCH_CHARGE

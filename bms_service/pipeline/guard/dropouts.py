@@ -3,7 +3,8 @@
 A load that really stops moves the voltage. Voltages are scaled to a 4.2 V cell, currents to C.
 """
 
-from bms_service.jit import Record, inlined, kernel
+from bms_service.estimators.signals import Step
+from bms_service.jit import inlined, kernel
 from bms_service.pipeline.guard.window import IDLE_C
 from bms_service.records import Struct
 
@@ -35,7 +36,7 @@ def is_zero(current_c: float, load_c: float) -> bool:
 @inlined
 def bridge(
     dropouts: Dropouts, current_c: float, voltage_v: float, step_v: float, v_per_c: float,
-    step: Record,
+    step: Step,
 ) -> float:  # fmt: skip
     """The current to count: the last reading in place of a false zero.
 

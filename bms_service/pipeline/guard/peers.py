@@ -10,6 +10,7 @@ from bms_service.cell.circuit import charging_rise, ocv, soc_at
 from bms_service.jit import Record, inlined, kernel
 from bms_service.pipeline.guard.response import RECENT_STEPS
 from bms_service.pipeline.guard.window import settled_v_per_c
+from bms_service.pipeline.limits import Limits
 from bms_service.records import Rows, Struct
 
 COMPARE_EVERY_S = 120.0
@@ -70,7 +71,7 @@ def is_carried(cells: Rows[Record], number: int) -> bool:
 
 
 @kernel
-def compare(cells: Rows[Record], number: int, limits: Record, model: Record) -> None:
+def compare(cells: Rows[Record], number: int, limits: Limits, model: Record) -> None:
     """Judge the cell's sample before the latest, for which the whole string has reported."""
     cell = cells[number]
     guard, peers, step = cell.guard, cell.guard.peers, cell.step

@@ -5,9 +5,13 @@ Voltages are scaled to a 4.2 V cell and currents to the capacity (C).
 
 import math
 
-from bms_service.jit import Record, kernel
+from bms_service.estimators.signals import Step
+from bms_service.jit import kernel
 from bms_service.pipeline.guard import response, wiring
+from bms_service.pipeline.guard.admit import Guard
 from bms_service.pipeline.guard.dropouts import is_zero
+from bms_service.pipeline.guard.window import IDLE_C
+from bms_service.pipeline.limits import Limits
 
 FOLLOWED = 0.7  # The share of the voltage's variance that the current must explain.
 # Resistance over that of...
@@ -19,7 +23,7 @@ OVER_PROFILE = 15.0  # ...and the profile. A worn cell in a cheap holder reaches
 
 @kernel
 def weigh_clean_step(
-    guard: Record, limits: Record, step: Record, after_v: float, next_v: float
+    guard: Guard, limits: Limits, step: Step, after_v: float, next_v: float
 ) -> None:
     """The step before this sample stands alone, so the voltage's answer belongs to it."""
     wires, answers = guard.wiring, guard.response
@@ -41,14 +45,17 @@ def weigh_clean_step(
     before_v = after_v - wires.step_v
     if clear and size_c > response.LOAD_STEP_C and max(before_v, after_v) < answers.knee_v:
         wiring.weigh_clean_step(wires, next_v)
-    if limits.has_capacity:
+    if limits.has_capacity and not (
+        (answers.gasses and guard.window.low_c < IDLE_C)
+        or (answers.gasses and min(after_c, after_c - step_c) < 0)
+    ):
         rest_v = after_v if abs(after_c) < abs(after_c - step_c) else before_v
         response.measure(answers, step_c, answer_v, rest_v, step.temperature_c)
         _judge_resistance(guard, step)
 
 
 @kernel
-def _judge_resistance(guard: Record, step: Record) -> None:
+def _judge_resistance(guard: Guard, step: Step) -> None:
     answers = guard.response
     if answers.steps < 2:
         return
@@ -64,7 +71,7 @@ def _judge_resistance(guard: Record, step: Record) -> None:
 
 
 @kernel
-def weigh_ripple(guard: Record, step: Record, scale: float) -> None:
+def weigh_ripple(guard: Guard, step: Step, scale: float) -> None:
     """A load that never stands still has no clean steps, but the voltage follows its ripple."""
     recent = guard.window
     # A mere ramp would take the OCV's slope for a resistance.
@@ -75,6 +82,6 @@ def weigh_ripple(guard: Record, step: Record, scale: float) -> None:
     if rippled and followed and recent.steps_vv > (2 * response.CLEAR_V) ** 2:
         size_c = math.sqrt(recent.steps_cc)
         answer_v, rest_v = recent.steps_cv / size_c, scale * recent.mean_v
-        if not step.voltage_suspect:
+        if not (step.voltage_suspect or (guard.response.gasses and recent.low_c < IDLE_C)):
             response.measure(guard.response, size_c, answer_v, rest_v, step.temperature_c)
             _judge_resistance(guard, step)

@@ -6,7 +6,9 @@ Voltages are scaled to a 4.2 V cell and currents to the capacity (C).
 import math
 
 from bms_service.cell.circuit import lookup, ocv, resistances
+from bms_service.estimators.signals import Step
 from bms_service.jit import Record, inlined, kernel
+from bms_service.pipeline.guard.window import IDLE_C
 from bms_service.records import Struct
 
 NOISE_SAMPLES = 32.0
@@ -36,6 +38,7 @@ class Response(Struct):
     middle_low_v: float  # The OCV at MIDDLE_SOC.
     middle_high_v: float
     knee_v: float  # The same if the curve turns up steeply there, or else infinite.
+    gasses: bool  # It is lead-acid, whose voltage leaps at a trace of charge.
     ratio: float  # The measured resistance over the profile's.
     steps: float  # Behind `ratio`. A small step counts as a part of one.
     last_ratio: float  # Of the latest step alone.
@@ -48,7 +51,7 @@ class Response(Struct):
 
 
 @kernel
-def locate(response: Response, model: Record, step: Record, scale: float) -> None:
+def locate(response: Response, model: Record, step: Step, scale: float) -> None:
     """Take what the profile expects at this temperature. `scale` is from one cell's voltage."""
     r0, r1, r2, r3 = resistances(model, 0.5, step.temperature_c)
     ohm = r0
@@ -58,6 +61,7 @@ def locate(response: Response, model: Record, step: Record, scale: float) -> Non
     response.middle_low_v = scale * ocv(model, MIDDLE_SOC[0])
     response.middle_high_v = scale * ocv(model, MIDDLE_SOC[1])
     top_v = scale * (ocv(model, 1.0) + lookup(model.charging_v, 1.0))
+    response.gasses = math.isfinite(model.float_v)
     steep = top_v > response.middle_high_v + KNEE_V
     response.knee_v = response.middle_high_v if steep else math.inf
 
@@ -147,6 +151,8 @@ def _outlasts(response: Response, current_c: float, voltage_v: float, dt_s: floa
     v_per_c = greatest_ratio(response) * response.profile_v_per_c
     # The OCV moves too while charge flows: on the middle of a curve, by up to 2 V a capacity.
     caused_v = v_per_c * response.unrest_c + 2 * abs(current_c) * dt_s / 3600
+    if response.gasses and min(current_c, response.mean_c - response.unrest_c) < IDLE_C:
+        caused_v = math.inf
     held = (voltage_v - response.shift_from_v) / response.shift_v > 0.5
     uncaused = held and ISOLATED * caused_v < abs(response.shift_v)
     uncaused &= voltage_v < response.middle_high_v

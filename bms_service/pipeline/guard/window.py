@@ -6,6 +6,7 @@ Voltages are those of one cell, currents are in C, and charge is in rated capaci
 import math
 
 from bms_service.cell.circuit import resistances
+from bms_service.estimators.signals import Step
 from bms_service.jit import Record, inlined, kernel
 from bms_service.records import Struct
 
@@ -46,7 +47,7 @@ class Window(Struct):
 
 
 @inlined
-def add(window: Window, step: Record, current_c: float, step_c: float, step_v: float) -> bool:
+def add(window: Window, step: Step, current_c: float, step_c: float, step_v: float) -> bool:
     """True when the window is ready to close."""
     voltage_v, dt_s = step.voltage_v, step.dt_s
     if window.samples == 0:

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from bms_service.jit import Record, inlined, kernel
+from bms_service.estimators.signals import Step
+from bms_service.jit import inlined, kernel
 from bms_service.pipeline.guard.window import IDLE_C
 from bms_service.records import Struct
 
@@ -113,7 +114,7 @@ def skip_step(wiring: Wiring) -> None:
 
 
 @inlined
-def weigh_trend(wiring: Wiring, current_c: float, voltage_v: float, step: Record) -> None:
+def weigh_trend(wiring: Wiring, current_c: float, voltage_v: float, step: Step) -> None:
     """A steady discharge must lower the voltage, and must end."""
     charge = current_c * step.dt_s * (1 / 3600)
     lasting = not step.gap and abs(current_c) > 1 and charge * wiring.overrun_charge >= 0

@@ -23,7 +23,6 @@ from bms_service.telemetry.roster import Roster
 STILL_FULL_SOC = 0.99  # A battery on float has one full charge, which lasts.
 DRIFT_RATIO = 0.03  # A count this far from a battery that is still full is the sensor's error.
 TOPPING_S = 6 * 3600.0  # By then a charge has ended, even if nothing has been drawn.
-LEAST_OFFSET_C = 0.001  # A smaller learned offset may as well be the losses of charging.
 DEVICE_HOLDS_S = 3600.0
 KEPT_TESTS = 200
 """The first half of them and the last."""
@@ -144,7 +143,7 @@ class Book:
 
         self.faulted = bool(summary["status"] == FAULT)
         meter["extremes"], meter["gap_s"] = math.nan, 0.0
-        meter["offset_a"] = offset_a if abs(offset_a) > LEAST_OFFSET_C * meter["rated_ah"] else 0.0
+        meter["offset_a"] = offset_a
         meter["due_s"] = (time_s // PERIOD_S + 1) * PERIOD_S
 
     def night(self) -> Night | None:

@@ -25,6 +25,8 @@ from bms_service.telemetry.samples import Samples
 CUT_OFF_MARGIN = 1.04  # A BMS or a tester stops between two samples, a little above `empty_v`.
 FULL_CHARGE_DAYS = {"lead-acid": 14, "lfp": 30}
 """Lead-acid sulphates without a full charge. LFP needs one to balance, and to keep SoC known."""
+LEAST_OFFSET_C, LEAD_LEAST_OFFSET_C = 0.001, 0.005
+"""A smaller learned offset may as well be the losses of charging, which on lead-acid are large."""
 _DUE = "full_charge_due"
 
 
@@ -175,11 +177,14 @@ class Ledger:
         book = self.books[pack]
         lead, time_s = int(book.meter["lead"]), float(book.meter["time_s"])
         offset_a = float(self._estimate([lead])["current_offset_a"][0])
+        chemistry = self._batteries.rating(lead)["chemistry"]
+        least_c = LEAD_LEAST_OFFSET_C if chemistry == "lead-acid" else LEAST_OFFSET_C
+        offset_a = offset_a if abs(offset_a) > least_c * book.meter["rated_ah"] else 0.0
         book.end_period(self._batteries.strings([pack])[0], offset_a)
 
         days = self._batteries.settings(lead).full_charge_days
         if days is None:
-            days = FULL_CHARGE_DAYS.get(self._batteries.rating(lead)["chemistry"], 0)
+            days = FULL_CHARGE_DAYS.get(chemistry, 0)
         # With no rating nothing is counted, and so no full charge is found.
         overdue = bool(0 < days * 86400 < book.meter["since_full_s"] and book.meter["rated_ah"] > 0)
         if overdue == book.overdue:

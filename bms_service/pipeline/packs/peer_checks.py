@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, beyond, threshold
+from bms_service.pipeline.state.cell_state import BANDS, Cell, Standing
 
 REVIEW_EVERY_S = 600.0
 MAX_PEERS = 16  # The next cells around the string. More add cost and no certainty.
@@ -14,34 +15,21 @@ WEAK_RATIO = 0.9  # Of a peer's capacity. Matched cells differ by a few percent.
 PRESUMED_CYCLES = 0.5
 LEAK_SOC = 0.05  # Lost against the peers, beyond the cell's usual lag.
 LEAK_VOLTAGE = 0.006  # Of the peers': 25 mV, above the mismatch of cheap sensors.
-# A smaller cell lags more the emptier the string is, so its usual lag is kept per band of SoC.
-BANDS = 20
 LAG_MEMORY_S = 60 * 86400.0  # Slower drift is ageing, or left to the balancer.
-MAX_LAG_SIGMA = 0.08  # No usual lag is taken while SoC is this unsure.
+MAX_LAG_SIGMA = 0.1  # No usual lag is taken while SoC is this unsure.
 
 _WEAK_CELL = threshold("weak_cell")
 _SELF_DISCHARGE = threshold("self_discharge")
 
-STANDING = np.dtype(
-    [
-        ("alarms", "i8"),
-        ("due_s", "f8"),
-        ("usual_lag", "f4", (BANDS,)),
-        ("lag_sigma", "f4", (BANDS,)),
-        ("lag_time_s", "f8", (BANDS,)),  # 0 until the band is visited.
-    ],
-    align=True,
-)
-
 
 @kernel
-def known_capacity_ah(cell: Record) -> float:
+def known_capacity_ah(cell: Cell) -> float:
     """The measured capacity, or NaN without evidence."""
     return float(cell.ageing.capacity_ah)
 
 
 @kernel
-def presumed_capacity_ah(cell: Record) -> float:
+def presumed_capacity_ah(cell: Cell) -> float:
     """Or the one counted with, once it has worked: in LFP only the weak cell meets its knee."""
     capacity_ah = known_capacity_ah(cell)
     if math.isnan(capacity_ah) and cell.ageing.cycles >= PRESUMED_CYCLES:
@@ -86,7 +74,7 @@ def review(cells: NDArray[np.void], number: int) -> None:
 
 
 @kernel
-def _shortfall(cell: Record, peer: Record) -> float:
+def _shortfall(cell: Cell, peer: Record) -> float:
     """By how much the cell's capacity is short of its peer's, beyond their uncertainty."""
     sigma = max(  # One sigma is enough, since most of it is common to the string.
         cell.ageing.counting_capacity_sigma_ah / cell.ageing.counting_capacity_ah,
@@ -97,7 +85,7 @@ def _shortfall(cell: Record, peer: Record) -> float:
 
 
 @kernel
-def _leak(standing: Record, soc: float, peers_soc: float, sigma: float, time_s: float) -> float:
+def _leak(standing: Standing, soc: float, peers_soc: float, sigma: float, time_s: float) -> float:
     """By how much the cell's new lag behind its peers exceeds what uncertainty can explain."""
     band = min(max(int(peers_soc * BANDS), 0), BANDS - 1)
     lag = peers_soc - soc
@@ -110,5 +98,5 @@ def _leak(standing: Record, soc: float, peers_soc: float, sigma: float, time_s: 
     standing.usual_lag[band] += weight * (lag - standing.usual_lag[band])
     standing.lag_sigma[band] += weight * (sigma - standing.lag_sigma[band])
     standing.lag_time_s[band] = time_s
-    margin = 2 * max(sigma, standing.lag_sigma[band])
+    margin = max(sigma, standing.lag_sigma[band])  # One sigma, as most of it is common to all.
     return float(lag - standing.usual_lag[band] - max(LEAK_SOC, margin))

@@ -6,11 +6,11 @@ own, so a cell that never reaches full itself is anchored whenever another does.
 
 import math
 
-from bms_service.estimators.cell import landmarks
-from bms_service.estimators.cell.hypothesis import DEPTH, OFFSET
-from bms_service.estimators.cell.mixture import moments
-from bms_service.estimators.gauge import KNOWN_OFFSET_C
-from bms_service.estimators.state import Priors, Slow
+from bms_service.estimators.joint_ekf import landmarks
+from bms_service.estimators.joint_ekf.gauge import KNOWN_OFFSET_C
+from bms_service.estimators.joint_ekf.hypothesis import DEPTH, OFFSET
+from bms_service.estimators.joint_ekf.mixture import moments
+from bms_service.estimators.joint_ekf.state import Priors, Slow
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.report import Table
 
@@ -46,7 +46,7 @@ def follow_string(
     if total > 0 and own.known.offset_sigma < KNOWN_OFFSET_C:
         change = weighted_a / total / model.capacity_ah - own.known.offset
         landmarks.shift(mixture, OFFSET, change / 2)
-    if full_ah == full_ah and mixture.past.counted_hours > landmarks.CLOSURE_HOURS:
+    if full_ah == full_ah and mixture.past.counted_hours > priors.cell.tuning.closure_hours:
         depth, sigma = full_ah / model.capacity_ah - own.counter.bin.charge, 0.0
         if not mixture.anchored:
             flat = priors.cell.step_soc > 0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.circuit import temperature_weights
-from bms_service.estimators.soc.belief import Z95
+from bms_service.estimators.others.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.alarms.conditions import SENSOR_FAULTS, shown
 from bms_service.pipeline.alarms.table import bit
@@ -17,6 +17,7 @@ from bms_service.pipeline.packs.peer_checks import known_capacity_ah, presumed_c
 from bms_service.pipeline.power_and_runtime import until_empty, until_full_s
 from bms_service.pipeline.report import Table, status_of
 from bms_service.pipeline.results import STALE
+from bms_service.pipeline.state.cell_state import Cell
 
 STRAY_LIFE_S = 3600.0  # A cell that has sent for longer is part of its pack until it is removed.
 STRAY_SAMPLES = 3
@@ -78,7 +79,7 @@ def _gather_members(cells: Table, setups: Table, numbers: Numbers) -> int:
 
 
 @kernel
-def _is_stray(cell: Record, eldest: Record) -> bool:
+def _is_stray(cell: Cell, eldest: Record) -> bool:
     """It sent only briefly, and does not keep pace with its pack: a typo, or a test message."""
     if cell.step.time_s >= min(STRAY_LIFE_S, 0.5 * eldest.step.time_s):
         return False
@@ -132,13 +133,13 @@ def _take_readings(cells: Table, setups: Table, members: Numbers, pack: Record) 
 
 
 @kernel
-def _capacity_ah(cell: Record) -> float:
+def _capacity_ah(cell: Cell) -> float:
     known_ah = known_capacity_ah(cell)
     return float(cell.ageing.counting_capacity_ah if math.isnan(known_ah) else known_ah)
 
 
 @kernel
-def _difference_sigma(cell: Record) -> float:
+def _difference_sigma(cell: Cell) -> float:
     """Of the cell's SoC against its string's. Soon after a full charge, most error is common."""
     if cell.gauge.full_time_s > 0 and cell.step.time_s - cell.gauge.full_time_s < IN_STEP_S:
         return float(min(cell.belief.soc_sigma, 0.005 + MATCHED_SIGMA * (1 - cell.belief.soc)))

@@ -1,14 +1,18 @@
 """Energy in and out. Each cell counts its own, and a pack's is their sum."""
 
-import numpy as np
+from bms_service.estimators.signals import Step
+from bms_service.jit import inlined
+from bms_service.pipeline.limits import Limits
+from bms_service.records import Struct
 
-from bms_service.jit import Record, inlined
 
-TOTALS = np.dtype([("charged_wh", "f8"), ("discharged_wh", "f8")], align=True)
+class Totals(Struct):
+    charged_wh: float
+    discharged_wh: float
 
 
 @inlined
-def count_energy(totals: Record, step: Record, limits: Record) -> None:
+def count_energy(totals: Totals, step: Step, limits: Limits) -> None:
     """Like a meter, it takes the current as the sensor read it, and counts nothing in a gap."""
     if not limits.in_string:
         return

@@ -20,7 +20,7 @@ from bms_service.errors import UserError
 from bms_service.pipeline.state.pool import raw
 
 MAGIC = b"BMSP"
-VERSION = 2
+VERSION = 3
 
 Parts = dict[str, bytes | NDArray[np.void]]
 

@@ -4,14 +4,16 @@ What was learned is a small record that every later release reads. The estimator
 is stored beside it, so that a restart changes nothing, and is used only where it fits exactly.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bms_service.cell.model import build_model
-from bms_service.estimators.cell.learned import Learned
 from bms_service.estimators.health.discharge import stranded
+from bms_service.estimators.joint_ekf.learned import Learned
+from bms_service.estimators.joint_ekf.review import RESIZED
 from bms_service.jit import Record
 from bms_service.pipeline.soc_dispatch import DEFAULT, ESTIMATORS
 from bms_service.pipeline.state import version_1
@@ -20,8 +22,10 @@ from bms_service.pipeline.state.cell_state import LINKS
 from bms_service.pipeline.state.pool import Pool, raw
 from bms_service.pipeline.state.tables import CellTables
 
-WORKING_VERSION = 1
+WORKING_VERSION = 2
 """Raise it when the working state changes its meaning but not its layout."""
+MOST_OVER_RATING = 1.25
+"""Few batteries hold more than this many times their label."""
 RESTATED_SIGMA = 0.5
 """Of the change in SoH that other limits are reckoned to make."""
 
@@ -112,8 +116,28 @@ def restore_cell(
         _restate_soh(learned, tables, number, old)
     if "capacity_ah" in changed:  # The evidence against the sensor was weighed by the old rating.
         cell["guard"]["wiring"]["unit_score"] = 0
+        if _is_another_battery(learned, old["capacity_ah"], new["capacity_ah"]):
+            learned = _sensor_only(learned)
     tables.resume(number, name, learned)
     return "configured" not in changed and bool(new["capacity_ah"] or not old["capacity_ah"])
+
+
+def _is_another_battery(learned: Record, old_ah: Any, new_ah: Any) -> bool:
+    """Whether the rating has moved far away from the capacity. A correction moves towards it."""
+    if not (old_ah and new_ah):
+        return False
+    held_ah = learned["capacity_ah"] or old_ah
+    before, now = (abs(math.log(rated_ah / held_ah)) for rated_ah in (old_ah, new_ah))
+    # A worn battery that is halved may be no farther from its new rating, but it is far above it.
+    shrunk = new_ah * RESIZED < old_ah and new_ah * MOST_OVER_RATING < held_ah
+    return bool(now > before + math.log(RESIZED) or shrunk)
+
+
+def _sensor_only(learned: Record) -> Record:
+    kept = np.zeros(1, Learned.dtype)[0]
+    for field in "offset_a", "offset_sigma_a", "discharged_ah", "usual_load_a":
+        kept[field] = learned[field]
+    return kept
 
 
 def _restate_soh(learned: Record, tables: CellTables, number: int, old: dict[str, Any]) -> None:

@@ -6,10 +6,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_service.estimators import memory
-from bms_service.estimators.cell.learned import Learned
-from bms_service.estimators.soc.belief import Z95
-from bms_service.estimators.state import Slow
+from bms_service.estimators.joint_ekf import memory
+from bms_service.estimators.joint_ekf.learned import Learned
+from bms_service.estimators.joint_ekf.state import Slow
+from bms_service.estimators.others.belief import Z95
 from bms_service.jit import Record, kernel
 from bms_service.pipeline.batch import Tables
 from bms_service.pipeline.guard.clock import RECENT
@@ -89,7 +89,7 @@ class CellTables:
         slow["mixture"]["memory"] = learned
         # Seeded by name, so that a cell draws the same numbers in every driver.
         seed = hashlib.sha256("/".join(name).encode()).digest()[:8]
-        slow["health"]["tracker"]["filter"]["seed"] = int.from_bytes(seed, "little")
+        slow["health"]["trend"]["filter"]["seed"] = int.from_bytes(seed, "little")
         _resume(
             self.cells.rows, self.slow.rows, self.setups.table.rows, self.setups.priors.rows, number
         )
@@ -136,7 +136,6 @@ def _resume(cells: Table, slow: Table, setups: Table, priors: Table, number: int
         priors[setup.prior_row],
         setup.model,
         cell.ageing,
-        cell.step.time_s,
     )
 
 

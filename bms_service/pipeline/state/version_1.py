@@ -8,8 +8,8 @@ import numpy as np
 from bms_service.cell.circuit import resistances
 from bms_service.cell.model import build_model
 from bms_service.cell.profile import Profile, load_profile
-from bms_service.estimators.cell.learned import Learned
-from bms_service.estimators.cell.prior import KNOT_SOC, step_soc
+from bms_service.estimators.joint_ekf.learned import Learned
+from bms_service.estimators.joint_ekf.prior import KNOT_SOC, step_soc
 from bms_service.jit import Record
 from bms_service.pipeline.setups import unpack_profile
 from bms_service.pipeline.state.archive import Parts, records_of

@@ -1,5 +1,6 @@
 """From a survey to a whole configuration. What the traffic does not show is asked for."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -115,8 +116,12 @@ def make_plan(survey: Survey, packs: list[Pack], asker: Asker | None, reverse: b
     entries = [entry for entry in review(survey).sources if entry.get("pack") not in batteries]
     corrections = [source for entry in entries if not (source := Source(**entry)).is_mapping]
     banks = _choose_banks(survey.site.banks, set(tables), asker)
+    if asker:
+        for pack in packs:
+            _ask_for_reserve(pack, asker)
     config = config.model_copy(
         update={
+            "packs": {pack.name: PackSettings(**pack.keys) for pack in packs},
             "sources": (*sources, *corrections),
             "banks": {bank.name: BankSettings(packs=bank.packs) for bank in banks if bank.proven},
         }
@@ -234,6 +239,28 @@ def _amp_hours(text: str) -> float:
     if not 1e-3 <= capacity_ah <= 1e5:
         raise ValueError("give a number, such as 280 or 3000 mAh")
     return capacity_ah
+
+
+def _ask_for_reserve(pack: Pack, asker: Asker) -> None:
+    """An inverter states it for the whole battery, and a board for one cell: either will do."""
+    profile = profile_of(pack.keys["profile"])
+    cells = pack.keys["cells_in_series"] * (1 if pack.separate else pack.sensors)
+    least_v, most_v = 0.8 * profile.empty_v, profile.curves.ocv_v[-1]
+
+    def of_one_cell(text: str) -> float | None:
+        if text.lower() in ("none", "n", "no", "0"):
+            return None
+        with contextlib.suppress(ValueError):
+            volts = float(text.lower().replace(",", ".").removesuffix("v"))
+            for cell_v in (round(volts / cells, 4), volts):
+                if least_v <= cell_v < most_v:
+                    return cell_v
+        raise ValueError(f"give {least_v * cells:.3g} to {most_v * cells:.3g} V, or none")
+
+    question = f"{pack.name}: voltage at which your inverter or board stops"
+    if cell_v := asker.ask(question, of_one_cell, "none"):
+        pack.keys["reserve_v"] = cell_v
+        pack.facts.append(Fact("reserve", f"energy left ends at {cell_v * cells:.4g} V"))
 
 
 def _settle_sign(battery: Battery, asker: Asker | None, reverse: bool) -> None:

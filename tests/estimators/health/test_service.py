@@ -11,7 +11,7 @@ from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Sensor, as_samples, cheap_sensor
 from bms_service.telemetry.rejections import Rejections
 from bms_service.telemetry.roster import Roster
-from tests.estimators.soc.cells import as_log
+from tests.estimators.others.cells import as_log
 
 RATED_AH = 3.0
 LOAD = np.repeat([1.2, 0.8], 30)

@@ -41,3 +41,16 @@ def test_whole_volts_are_a_fault_only_where_they_are_coarse(series, coarse):
     log = log._replace(voltage_v=(series * log.voltage_v).round())
     raised = run(log, "li-ion", cells_in_series=series).raised
     assert set(raised) == ({"voltage_resolution"} if coarse else set())
+
+
+def test_a_shunt_that_saturates_at_one_limit_both_ways():
+    current_c = 0.3 * np.sin(np.arange(3000) * 2 * np.pi / 600)
+    log = cells(current_c * np.random.default_rng(0).uniform(0.8, 1.2, 3000))
+    assert not run(log).raised
+    assert "current_clipped" in run(log._replace(current_a=log.current_a.clip(-20, 20))).raised
+
+
+@pytest.mark.parametrize(("celsius", "raised"), [(-1, False), (-18, True)])
+def test_the_charge_that_is_safe_falls_with_the_temperature(celsius, raised):
+    outcome = run(cells(np.full(200, -0.04), celsius=celsius))
+    assert ("freezing_charge" in outcome.raised) == raised

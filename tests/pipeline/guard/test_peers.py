@@ -15,9 +15,7 @@ def string(chemistry="lfp", count=4, days=1.0, dt_s=10.0, **options):
     ("chemistry", "count", "dt_s", "errors_v"),
     [
         ("lfp", 4, 10, {1: 0.5, 2: -0.5}),
-        pytest.param(
-            "lfp", 4, 300, {0: -0.5, 1: 0.5}, marks=pytest.mark.xfail(reason="3.04 points apart")
-        ),
+        ("lfp", 4, 300, {0: -0.5, 1: 0.5}),
         ("lfp", 24, 30, {19: 0.15, 20: -0.15}),
         ("lfp", 3, 10, {2: -0.2}),
         ("li-ion", 4, 10, {0: -0.3}),

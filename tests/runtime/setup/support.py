@@ -23,11 +23,10 @@ def check(*arguments):
 
 
 def init(*arguments, answers=None):
-    """With answers, as on a terminal."""
+    """With answers, as on a terminal. After them, Enter is pressed for each pack's reserve."""
     with patch.object(Terminal, "attached", lambda: None if answers is None else Terminal()):
-        done = _invoke(
-            init_command.command, arguments, input="".join(f"{a}\n" for a in answers or ())
-        )
+        typed = "".join(f"{answer}\n" for answer in answers or ())
+        done = _invoke(init_command.command, arguments, input=typed + "\n" * 4)
     assert done.exit_code == 0, done.output
     return done.stdout
 

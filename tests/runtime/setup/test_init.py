@@ -157,6 +157,25 @@ def test_one_flag_is_for_the_packs_that_it_can_be_true_of(run):
     ]
 
 
+@pytest.mark.parametrize(
+    ("write", "pack", "typed", "reserve_v"),
+    [
+        (jk, "jk", ["12"], 3.0),
+        (jk, "jk", ["3,1 V"], 3.1),
+        (jk, "jk", ["48", "nan", "soon", "12.4"], 3.1),
+        (jk, "jk", [""], None),
+        (shunt(52.7), "van-battery", ["48"], 3.0),
+    ],
+)
+def test_it_asks_where_the_inverter_stops(run, write, pack, typed, reserve_v):
+    series = ("--cells-in-series", 16) * (write is not jk)
+    report, config = run(
+        write, "--capacity-ah", 100, "--profile", "lfp", *series, answers=["none", *typed]
+    )
+    assert config.settings_for(pack, "1").reserve_v == reserve_v
+    assert report.count("V, or none") == len(typed) - 1
+
+
 def test_it_replaces_nothing_unasked(run, tmp_path):
     (tmp_path / "bms.toml").write_text("# mine")
     for answers in (None, [""]):

@@ -1,8 +1,9 @@
 """Make a sample state directory from simulated cells.
 
-    python -m tests.storage.stored.make tests/storage/stored/v3
+    python -m tests.storage.stored.make /tmp/v3 && mv /tmp/v3 tests/storage/stored
 
 Run it when a stored format changes, and keep the older samples: every release must open them all.
+The journal names the folder that it was made in, so make it outside the checkout.
 """
 
 import json
@@ -16,7 +17,7 @@ from bms_service.cell.profile import load_profile, save_profile
 from bms_service.outputs.payloads import cell_objects
 from bms_service.pipeline.settings import EstimatorName
 from bms_service.runtime.config import load_config
-from bms_service.runtime.pipelines import new_pipeline
+from bms_service.runtime.pipelines import new_pipeline, recipe_of
 from bms_service.simulation.series import SeriesString
 from bms_service.simulation.trace import Sensor, as_samples
 from bms_service.storage.journal import Command
@@ -60,7 +61,8 @@ def make(folder):
 
     pipeline = pipeline_for(folder)
     cells = [pipeline.roster.enrol(*name) for name in names]
-    with Store(folder / "state", pipeline) as store:
+    config = load_config(folder / "bms.toml")
+    with Store(folder / "state", pipeline, 4, recipe_of(config)) as store:
         pipeline.step(as_samples(trace[:-JOURNALLED_STEPS], cells))
         store.checkpoint()
         for step in np.split(trace[-JOURNALLED_STEPS:], JOURNALLED_STEPS):

@@ -1,1 +1,0 @@
-"""Maximum capacity, over minutes."""

@@ -1,1 +1,0 @@
-"""State of charge, on every sample."""
